@@ -1,0 +1,15 @@
+export type { WorkerInfo } from '../control/controller.js';
+export type { ForwarderOptions } from '../control/options.js';
+export type { PortInfo } from '../control/port-set.js';
+export type { RuleCount, RuleInfo } from '../control/rule-calls.js';
+export type { PortStatistics, Statistics } from '../control/statistics.js';
+export type { Action } from '../flow/actions/index.js';
+export { FlowError, type FlowErrorType } from '../flow/errors.js';
+export type { Item, Match } from '../flow/items.js';
+export type { Attributes, Rule } from '../flow/rule.js';
+export type { Count } from '../memory/counter-pool.js';
+export type { DropReason } from '../memory/packet.js';
+export { SetupError } from '../ports/device.js';
+export { type PortSpec, UsageError } from '../ports/spec.js';
+export type { Flows } from './flows.js';
+export { Forwarder, type ForwarderEvents, type LogEntry } from './forwarder.js';

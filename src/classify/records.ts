@@ -1,0 +1,43 @@
+/** What a worker reads to find the rule for a packet. Only the control thread writes these. */
+import { bytes, layout } from '../memory/layout.js';
+
+/**
+ * A rule's place in the order: the lower priority number wins, then the lower serial, which is the older rule.
+ * Records that hold many rules start with the same two members, as a bound that none of their rules beats.
+ */
+const rank = { serial: 'f64', priority: 'u32' } as const;
+
+export const Rank = layout(rank);
+
+/** The null address holds the worst rank, so every rule beats "no rule yet" without a special case. */
+export const NO_RULE = 0;
+
+/** A rule. Its action data lies just before it, so that neither the matcher nor the actions need know the other's size. */
+export const RuleRecord = layout({
+  ...rank,
+  /** The slot of the code for its actions. */
+  actions: 'u16',
+  form: 'u16',
+  id: 'f64',
+  /** The number of its table. */
+  table: 'u32',
+  port: 'u32',
+  match: bytes(0, 8),
+});
+
+/** The rules of one pattern shape in one group. */
+export const TableRecord = layout({
+  ...rank,
+  /** The slot of its matcher. */
+  matcher: 'u32',
+  /** Its match structure. A larger one replaces it in one store. */
+  index: 'u32',
+});
+
+/** An array that is replaced, never changed. */
+export const List = layout({ count: 'u32', entries: bytes(0, 4) });
+
+export const GroupRecord = layout({
+  /** A `List` of tables, best first, or 0. */
+  tables: 'u32',
+});

@@ -1,0 +1,27 @@
+#!/usr/bin/env node
+import { Command, CommanderError } from 'commander';
+import { SetupError, UsageError } from '../api/index.js';
+import { addCheck } from './check.js';
+import { ExitStatus, log } from './output.js';
+import { addRun } from './run.js';
+import { VERSION } from './version.js';
+
+const program = new Command('weir')
+  .description("A packet forwarder with DPDK's flow rules, for any Linux interface")
+  .version(VERSION)
+  .showHelpAfterError('(add --help to see the usage)')
+  .exitOverride();
+
+for (const add of [addRun, addCheck]) add(program);
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  if (error instanceof CommanderError) {
+    process.exitCode = error.exitCode === 0 ? ExitStatus.success : ExitStatus.usage;
+  } else {
+    const expected = error instanceof UsageError || error instanceof SetupError;
+    log('error', expected ? error.message : `internal failure: ${(error as Error).stack}`);
+    process.exitCode = error instanceof UsageError ? ExitStatus.usage : ExitStatus.failure;
+  }
+}

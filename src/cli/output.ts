@@ -1,0 +1,34 @@
+/** Answers go to standard output, and everything else to standard error. */
+import type { Forwarder, LogEntry } from '../api/index.js';
+import { formatProblem, runScript, type ScriptProblem } from '../command/script.js';
+
+export const ExitStatus = { success: 0, failure: 1, usage: 2 };
+
+// A reader that has seen enough, such as `head`, must not take the forwarder down with it.
+for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
+
+export function log(level: LogEntry['level'], message: string): void {
+  process.stderr.write(`weir: ${level === 'info' ? '' : `${level}: `}${message}\n`);
+}
+
+/** Runs a script with testpmd's answers and any problems printed, and returns whether it had no error. */
+export function runFile(forwarder: Forwarder, file: string, keepGoing: boolean): boolean {
+  let answers = '';
+  const flush = (): void => {
+    process.stdout.write(answers);
+    answers = '';
+  };
+  const print = (text: string): void => {
+    answers += `${text}\n`;
+    if (answers.length > 2 ** 14) flush();
+  };
+  const report = (problem: ScriptProblem): void => {
+    flush();
+    process.stderr.write(`${formatProblem(problem)}\n`);
+  };
+  try {
+    return runScript(forwarder, { file }, { print, report, keepGoing }).length === 0;
+  } finally {
+    flush();
+  }
+}

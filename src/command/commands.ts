@@ -1,0 +1,37 @@
+/** Every command, as a tree of the keywords that they start with. */
+import { BUFFER_COMMANDS } from './buffers.js';
+import { RULE_COMMANDS } from './flow-rules.js';
+import type { Command, Session } from './session.js';
+import type { Words } from './words.js';
+
+export const COMMANDS: readonly Command[] = [...RULE_COMMANDS, ...BUFFER_COMMANDS];
+
+interface Node {
+  about: string;
+  command?: Command;
+  readonly next: Map<string, Node>;
+}
+
+const ROOT: Node = { about: '', next: new Map() };
+
+for (const command of COMMANDS) {
+  let node = ROOT;
+  for (const keyword of command.name.split(' ')) {
+    if (!node.next.has(keyword)) node.next.set(keyword, { about: '', next: new Map() });
+    node = node.next.get(keyword) as Node;
+  }
+  Object.assign(node, { command, about: command.about });
+}
+
+/** Reads a whole command, and returns what running it does. */
+export function parseCommand(words: Words, session: Session): ReturnType<Command['parse']> {
+  let node = ROOT;
+  while (node.next.size > 0) {
+    const keyword = node.command ? words.accept(node.next) : words.keyword(node.next, 'command');
+    if (!keyword) break;
+    node = node.next.get(keyword) as Node;
+  }
+  const run = (node.command as Command).parse(words, session);
+  words.end();
+  return run;
+}

@@ -1,0 +1,33 @@
+import type { Forwarder, Item } from '../api/index.js';
+import type { Culprit } from '../flow/errors.js';
+import type { Words } from './words.js';
+
+/** What a command answers: testpmd's text, and the same facts as data. */
+export interface Reply {
+  readonly text?: string;
+  readonly data?: unknown;
+  readonly warnings?: readonly (Culprit & { readonly message: string })[];
+}
+
+/** What commands share: the forwarder, and the buffers that `set` fills. */
+export interface Session {
+  readonly forwarder: Forwarder;
+  readonly buffers: Map<string, readonly Item[]>;
+}
+
+export interface Command {
+  /** The keywords that it starts with. */
+  readonly name: string;
+  readonly about: string;
+  /** Reads the rest of the words, changes nothing, and returns what running the command does. */
+  parse(words: Words, session: Session): () => Reply | undefined | void;
+}
+
+const sessions = new WeakMap<Forwarder, Session>();
+
+/** As in testpmd, a buffer that one script sets is there for the next. */
+export function sessionOf(forwarder: Forwarder): Session {
+  const session = sessions.get(forwarder) ?? { forwarder, buffers: new Map() };
+  sessions.set(forwarder, session);
+  return session;
+}

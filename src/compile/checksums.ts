@@ -1,0 +1,78 @@
+/**
+ * Code for the Internet checksum. A one's-complement sum does not depend on byte order (RFC 1071, section 2), so words
+ * are summed and stored as the machine loads them.
+ */
+import type { Checksum, Header } from '../protocol/header.js';
+import { type I32, i32, i64, load8, load16, load32, load64, select, swap32 } from '../wasm/expression.js';
+import type { FunctionBuilder, Local } from '../wasm/function.js';
+
+/** Folds a 32-bit sum to 16 bits. */
+export function fold(f: FunctionBuilder, sum: I32): Local {
+  const folded = f.let('folded', sum);
+  folded.set(folded.add(folded.rotl(16)).shr(16));
+  return folded;
+}
+
+/** The sum of a few 16-bit words, not folded. */
+export function sumWords(header: I32, offset: number, size: number): I32 {
+  const words = Array.from({ length: size / 2 }, (_, n) => load16(header, offset + n * 2));
+  return words.reduce((sum, word) => sum.add(word));
+}
+
+/** The folded sum of the bytes from `start` to `end`. */
+export function sumBytes(f: FunctionBuilder, start: I32, end: I32): I32 {
+  const sum = f.let('sum', i64(0));
+  const at = f.let('at', start);
+  f.while(at.add(16).le(end), () => {
+    const [a, b] = [f.let('a', load64(at)), f.let('b', load64(at, 8))];
+    sum.increase(
+      a
+        .narrow()
+        .wide()
+        .add(a.shr(32))
+        .add(b.narrow().wide().add(b.shr(32))),
+    );
+    at.increase(16);
+  });
+  for (const size of [4, 4, 4, 2, 1]) {
+    f.if(at.add(size).le(end), () => {
+      sum.increase((size === 4 ? load32 : size === 2 ? load16 : load8)(at).wide());
+      at.increase(size);
+    });
+  }
+  return fold(f, sum.add(sum.rotl(32)).shr(32).narrow());
+}
+
+/** The sum of the pseudo-header (RFC 768; RFC 8200, section 8.1), not folded. */
+export function pseudoHeaderSum(f: FunctionBuilder, ip: Header, start: I32, transport: Header, length: I32): I32 {
+  const { offset, width } = ip.addresses ?? { offset: 0, width: 0 };
+  const protocol = transport.selectedBy.ip?.[0] ?? 0;
+  return sumWords(start, offset / 8, width / 8)
+    .add(protocol << 8)
+    .add(fold(f, swap32(f.let('length', length))));
+}
+
+/** Stores the checksum that goes with a sum. */
+export function storeChecksum(f: FunctionBuilder, header: I32, checksum: Checksum, sum: I32): void {
+  const value = f.let('checksum', fold(f, sum).xor(0xffff));
+  f.store(2, header, checksum.at, checksum.zeroIsAbsent ? select(value, value, 0xffff) : value);
+}
+
+/**
+ * Updates a checksum for a change in what it covers (RFC 1624, equation 3), so a wrong one stays wrong. `change` is the
+ * new words' sum less the old ones', plus a multiple of 0xffff that keeps it above 0.
+ */
+export function adjustChecksum(f: FunctionBuilder, header: I32, checksum: Checksum, change: I32): void {
+  const old = f.let('old', load16(header, checksum.at));
+  const update = (): void => storeChecksum(f, header, checksum, old.xor(0xffff).add(change));
+  if (checksum.zeroIsAbsent) f.if(old, update);
+  else update();
+}
+
+/** Runs `edit`, and returns the change that it made to some 16-bit words, for `adjustChecksum`. */
+export function changeOf(f: FunctionBuilder, header: I32, offset: number, size: number, edit: () => void): Local {
+  const change = f.let('change', i32(0xffff * (size / 2 + 1)).sub(sumWords(header, offset, size)));
+  edit();
+  change.increase(sumWords(header, offset, size));
+  return change;
+}

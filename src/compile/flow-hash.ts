@@ -1,0 +1,66 @@
+/** The two hashes of a packet's outermost flow that do not depend on a key. Neither takes the ports of any fragment. */
+import { ANY_IP, ETHERNET, WITH_PORTS } from '../protocol/catalogue.js';
+import type { Bits, Header } from '../protocol/header.js';
+import { chunks, type I32, type I64, i64, load16, load32, load64, loadBytes } from '../wasm/expression.js';
+import type { FunctionBuilder } from '../wasm/function.js';
+import { GOLDEN } from './key-hash.js';
+import { Position } from './position.js';
+
+interface FlowVisitor {
+  notIp(ethernet: I32): void;
+  addresses(ip: I32, offset: number, size: number): void;
+  ports(transport: I32, protocol: number): void;
+}
+
+function visitFlow(f: FunctionBuilder, packet: I32, visit: FlowVisitor): void {
+  f.block((done) => {
+    const ethernet = Position.of(f, packet).enter(ETHERNET, done);
+    f.block((notIp) => {
+      const ip = ethernet.enter(ANY_IP, notIp);
+      ip.each(({ addresses }) =>
+        visit.addresses(ip.start, (addresses as Bits).offset / 8, (addresses as Bits).width / 8),
+      );
+      const transport = ip.enter({ ...WITH_PORTS, unfragmented: true }, done);
+      transport.each((header: Header) => visit.ports(transport.start, header.selectedBy.ip?.[0] ?? 0));
+      done.go();
+    });
+    visit.notIp(ethernet.start);
+  });
+}
+
+/** The encapsulation hash, as docs/tunnels.md defines it. Its value is a promise: it must be the same on every host. */
+export function encapsulationHash(f: FunctionBuilder, packet: I32): I32 {
+  const state = f.let('state', i64(0));
+  const absorb = (word: I64): void => {
+    state.set(state.add(word).mul(GOLDEN));
+    state.set(state.xor(state.shr(32)));
+  };
+  visitFlow(f, packet, {
+    notIp(ethernet) {
+      absorb(load64(ethernet));
+      absorb(loadBytes(4, ethernet, 8));
+    },
+    addresses(ip, offset, size) {
+      for (const [at] of chunks(size)) absorb(load64(ip, offset + at));
+    },
+    ports: (transport, protocol) => absorb(loadBytes(4, transport).or(BigInt(protocol) << 32n)),
+  });
+  return state.mul(GOLDEN).shr(32).narrow();
+}
+
+/** The same for both directions of a connection, so that one worker sees all of it. */
+export function symmetricHash(f: FunctionBuilder, packet: I32): I32 {
+  const sum = f.let('sum', i64(0));
+  const add = (part: I32): void => sum.increase(part.wide());
+  visitFlow(f, packet, {
+    notIp(ethernet) {
+      for (const [at] of chunks(12, 2)) add(load16(ethernet, at));
+    },
+    addresses(ip, offset, size) {
+      for (const [at] of chunks(size, 4)) add(load32(ip, offset + at));
+    },
+    ports: (transport) => add(load16(transport).add(load16(transport, 2)).mul(0x9e37)),
+  });
+  sum.set(sum.mul(GOLDEN));
+  return sum.xor(sum.shr(32)).mul(GOLDEN).shr(32).narrow();
+}

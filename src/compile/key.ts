@@ -1,0 +1,122 @@
+/** The first pass of every matcher: for each packet that a table could still win, find its headers and gather its key. */
+import { Rank } from '../classify/records.js';
+import type { KeyField, MatchShape } from '../flow/shape.js';
+import { get, put } from '../memory/access.js';
+import { alignUp } from '../memory/layout.js';
+import { Packet } from '../memory/packet.js';
+import { Probe, WorkerRecord } from '../memory/worker-record.js';
+import { chunks, type I32, type I64, i64, load32, loadBytes, swap16, swap32 } from '../wasm/expression.js';
+import type { FunctionBuilder, Local } from '../wasm/function.js';
+import { isWholeBytes, readBits } from './fields.js';
+import { Position } from './position.js';
+
+/** A place is the worker's address plus four times an index into its lists. */
+export const packetAt = (place: I32): I32 => load32(place, WorkerRecord.batch.offset);
+export const winnerAt = (place: I32): I32 => load32(place, WorkerRecord.winners.offset);
+
+export function setWinner(f: FunctionBuilder, place: I32, rule: I32): void {
+  f.store(4, place, WorkerRecord.winners.offset, rule);
+}
+
+/** Whether one ranked record comes before another. */
+export function outranks(a: I32, b: I32): I32 {
+  const older = get(a, Rank.serial).lt(get(b, Rank.serial));
+  return get(a, Rank.priority).wide().lt(get(b, Rank.priority).wide().add(older.wide()));
+}
+
+/** Bytes of a header that go into the key as they are. */
+interface Run {
+  layer: number;
+  from: number;
+  at: number;
+  size: number;
+}
+
+function runsOf(key: readonly KeyField[]): Run[] {
+  const runs: Run[] = [];
+  for (const { layer, field, at, size } of key) {
+    if (!('offset' in field && isWholeBytes(field))) continue;
+    const run = { layer, from: field.offset / 8, at: at + size - field.width / 8, size: field.width / 8 };
+    const last = runs.at(-1);
+    if (last?.layer === layer && last.from + last.size === run.from && last.at + last.size === run.at)
+      last.size += run.size;
+    else runs.push(run);
+  }
+  return runs;
+}
+
+/** The key as 64-bit words, built in registers. */
+function keyWords(f: FunctionBuilder, shape: MatchShape, packet: I32, positions: readonly Position[]): I64[] {
+  const parts: I64[][] = Array.from({ length: shape.keySize / 8 }, () => []);
+  const place = (at: number, bytes: I64): number => parts[at >> 3].push(bytes.shl((at % 8) * 8));
+
+  for (const { layer, from, at, size } of runsOf(shape.key)) {
+    for (let done = 0; done < size; ) {
+      const [[, length]] = chunks(Math.min(size - done, 8 - ((at + done) % 8)));
+      place(at + done, loadBytes(length, positions[layer].start, from + done));
+      done += length;
+    }
+  }
+  for (const { layer, field, at, size } of shape.key) {
+    let value: I32;
+    if ('member' in field) value = get(packet, Packet[field.member]).and(2 ** field.width - 1);
+    else if ('followedBy' in field) value = positions[layer].isFollowedBy(field.followedBy);
+    else if (isWholeBytes(field)) continue;
+    else value = readBits(f, positions[layer].start, field);
+    const bytes = f.let('bytes', (size === 2 ? swap16 : swap32)(f.let('value', value)));
+    for (let lane = 0; lane < size; lane += 2)
+      place(
+        at + lane,
+        bytes
+          .shr(lane * 8)
+          .and(0xffff)
+          .wide(),
+      );
+  }
+  return parts.map((word) => f.let('word', word.length > 0 ? word.reduce((all, part) => all.or(part)) : i64(0)));
+}
+
+/** The probes of one lookup, in the worker's scratch space. */
+export class Probes {
+  private readonly stride: number;
+  private readonly first: Local;
+  private readonly end: Local;
+
+  constructor(
+    private readonly f: FunctionBuilder,
+    private readonly shape: MatchShape,
+    private readonly worker: I32,
+  ) {
+    this.stride = Probe.SIZE + alignUp(shape.keySize, 16);
+    this.first = f.let('probes', worker.add(WorkerRecord.probes.offset));
+    this.end = f.let('probesEnd', this.first);
+  }
+
+  /** Makes a probe for each packet before `stop` that has the shape's headers. `also` sees the key in registers. */
+  gather(table: I32, stop: I32, also?: (probe: I32, key: I64[]) => void): void {
+    const { f, shape, end: probe } = this;
+    f.for(this.worker, stop, 4, (place, skip) => {
+      const winner = f.let('winner', winnerAt(place));
+      f.if(winner, () => skip.goIf(outranks(table, winner).isZero()));
+      const packet = f.let('packet', packetAt(place));
+      for (const { member, mask, value } of shape.guards) skip.goIf(get(packet, Packet[member]).and(mask).ne(value));
+      const key = keyWords(f, shape, packet, Position.of(f, packet).walk(shape.layers, skip));
+      put(f, probe, Probe.place, place);
+      for (const [n, word] of key.entries()) f.store(8, probe, Probe.key.offset + n * 8, word);
+      also?.(probe, key);
+      probe.increase(this.stride);
+    });
+  }
+
+  get isEmpty(): I32 {
+    return this.end.eq(this.first);
+  }
+
+  each(body: Parameters<FunctionBuilder['for']>[3]): void {
+    this.f.for(this.first, this.end, this.stride, body);
+  }
+
+  key(probe: I32): I64[] {
+    return Array.from({ length: this.shape.keySize / 8 }, (_, n) => loadBytes(8, probe, Probe.key.offset + n * 8));
+  }
+}

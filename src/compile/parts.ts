@@ -1,0 +1,53 @@
+/**
+ * A part is the code for one shape: a module of its own, whose function `run` goes into a slot of each worker's table.
+ * So a new shape costs the same however many exist.
+ */
+import { RuleRecord } from '../classify/records.js';
+import type { ActionShape, MatchShape } from '../flow/shape.js';
+import { get } from '../memory/access.js';
+import { ModuleBuilder } from '../wasm/module.js';
+import { exactMatcher } from './exact-matcher.js';
+import { packetAt, winnerAt } from './key.js';
+import { PacketEditor } from './packet-editor.js';
+import { compileStep } from './steps/index.js';
+import { ternaryMatcher } from './ternary-matcher.js';
+
+const MATCHERS = { exact: exactMatcher, ternary: ternaryMatcher };
+
+/** Looks up the batch before `stop` in a table, and records each rule that beats the packet's winner so far. */
+export function matcherPart(shape: MatchShape): Uint8Array<ArrayBuffer> {
+  const module = new ModuleBuilder();
+  module.function('run', ['worker', 'table', 'stop'], (f, worker, table, stop) => {
+    MATCHERS[shape.method](f, shape, worker, table, stop);
+    return 0;
+  });
+  return module.encode();
+}
+
+/**
+ * Acts on packets from `place` on for as long as their winners have this shape, and returns where it stopped.
+ * Packets are never sorted by shape, so they meet counters and meters in the order in which they came.
+ */
+export function actionPart(shape: ActionShape): Uint8Array<ArrayBuffer> {
+  const module = new ModuleBuilder();
+  module.function('run', ['worker', 'place', 'stop'], (f, worker, place, stop) => {
+    const rule = f.let('rule', winnerAt(place));
+    const slot = f.let('slot', get(rule, RuleRecord.actions));
+    f.block((finished) =>
+      f.loop((again) => {
+        const packet = f.let('packet', packetAt(place));
+        const data = f.let('actionData', rule.sub(shape.dataSize));
+        f.block((done) => {
+          const editor = new PacketEditor(f, shape.direction, worker, packet, data, done);
+          for (const step of shape.steps) compileStep(editor, step);
+        });
+        place.increase(4);
+        finished.goIf(place.eq(stop));
+        rule.set(winnerAt(place));
+        again.goIf(get(rule, RuleRecord.actions).eq(slot));
+      }),
+    );
+    return place;
+  });
+  return module.encode();
+}

@@ -1,0 +1,21 @@
+import { ModuleBuilder } from '../../wasm/module.js';
+import { defineHashKey } from '../key-hash.js';
+import { definePipeline } from './pipeline.js';
+import { definePortKernels } from './port-kernels.js';
+import { defineRouting } from './routing.js';
+
+/** The code that does not depend on the rules. datapath/runtime.ts has the types of its exports. */
+export function runtimeModule(): Uint8Array<ArrayBuffer> {
+  const module = new ModuleBuilder();
+  definePipeline(module, module.import('installParts', 0));
+  defineRouting(module);
+  definePortKernels(module);
+  return module.encode();
+}
+
+/** What the control thread must compute exactly as the workers do. */
+export function controlModule(): Uint8Array<ArrayBuffer> {
+  const module = new ModuleBuilder();
+  defineHashKey(module);
+  return module.encode();
+}

@@ -1,0 +1,100 @@
+/**
+ * A burst's way through the switch, the ingress rules, the Rx queues and the egress rules. This code is the same for
+ * all rule sets: it gathers the packets that are in one group, and calls the parts that the group's records name.
+ */
+import { GroupRecord, List, RuleRecord, TableRecord } from '../../classify/records.js';
+import type { Direction } from '../../flow/shape.js';
+import { get, put, tally } from '../../memory/access.js';
+import { Packet, Stage } from '../../memory/packet.js';
+import { Port, ROOT, Root } from '../../memory/root.js';
+import { PortCounters, WorkerRecord } from '../../memory/worker-record.js';
+import { atomicLoad32, type I32, load32, select } from '../../wasm/expression.js';
+import type { Callee, FunctionBuilder } from '../../wasm/function.js';
+import type { ModuleBuilder } from '../../wasm/module.js';
+import { winnerAt } from '../key.js';
+import { portAt } from '../steps/fates.js';
+import { burstOf, eachPacket } from './lists.js';
+
+const FIRST_GROUP: Record<Direction, (packet: I32) => I32> = {
+  transfer: () => get(ROOT, Root.transfer),
+  ingress: (packet) => get(portAt(get(packet, Packet.rxPort)), Port.ingress),
+  egress: (packet) => get(portAt(get(packet, Packet.txPort)), Port.egress),
+};
+
+export const countersAt = (worker: I32, port: I32): I32 =>
+  worker.add(port.mul(PortCounters.SIZE)).add(WorkerRecord.ports.offset);
+
+/** Finds the winner for each packet of the batch in one group, and runs its actions. */
+function defineVisit(module: ModuleBuilder, installParts: Callee): Callee {
+  return module.function('visit', ['worker', 'group', 'stop'], (f, worker, group, stop) => {
+    // A part is posted before any record names it, so the worker need never be waited for.
+    const catchUp = (): void =>
+      f.if(atomicLoad32(ROOT, Root.parts.offset).ne(get(worker, WorkerRecord.parts)), () => f.call(installParts));
+
+    const tables = f.let('tables', atomicLoad32(group, GroupRecord.tables.offset));
+    f.if(tables, () => {
+      catchUp();
+      f.for(tables, tables.add(get(tables, List.count).shl(2)), 4, (at) => {
+        const table = f.let('table', load32(at, List.entries.offset));
+        f.discard(module.callSlot(get(table, TableRecord.matcher), worker, table, stop));
+      });
+    });
+    catchUp();
+    const place = f.let('place', worker);
+    f.while(place.lt(stop), () => {
+      const rule = f.let('rule', winnerAt(place));
+      f.if(
+        rule,
+        () => place.set(module.callSlot(get(rule, RuleRecord.actions), worker, place, stop)),
+        () => place.increase(4),
+      );
+    });
+  });
+}
+
+/** Visits the first group that any packet wants, with all that want it. Returns whether some packet wants another. */
+function round(f: FunctionBuilder, visit: Callee, worker: I32, count: I32, groupOf: (packet: I32) => I32): I32 {
+  const [chosen, others, stop] = [f.let('chosen', 0), f.let('others', 0), f.let('stop', worker)];
+  eachPacket(f, burstOf(worker), count, (packet, next) => {
+    const group = f.let('group', groupOf(packet));
+    next.goIf(group.isZero());
+    chosen.set(select(chosen, chosen, group));
+    f.if(group.ne(chosen), () => {
+      put(f, packet, Packet.group, group);
+      others.set(1);
+      next.go();
+    });
+    put(f, packet, Packet.group, 0);
+    f.store(4, stop, WorkerRecord.batch.offset, packet);
+    f.store(4, stop, WorkerRecord.winners.offset, 0);
+    stop.increase(4);
+  });
+  put(f, worker, WorkerRecord.jumped, others);
+  f.if(chosen, () => f.call(visit, worker, chosen, stop));
+  return get(worker, WorkerRecord.jumped);
+}
+
+export function definePipeline(module: ModuleBuilder, installParts: Callee): void {
+  const visit = defineVisit(module, installParts);
+  const followJumps = module.function('followJumps', ['worker', 'count'], (f, worker, count) =>
+    f.loop((again) => again.goIf(round(f, visit, worker, count, (packet) => get(packet, Packet.group)))),
+  );
+
+  module.function('applyRules', ['worker', 'count'], (f, worker, count) => {
+    const rules = (direction: Direction): void =>
+      f.if(get(ROOT, Root[`${direction}Tables`]), () => {
+        const groupOf = (packet: I32): I32 =>
+          select(get(packet, Packet.stage).le(Stage[direction]), FIRST_GROUP[direction](packet), 0);
+        f.if(round(f, visit, worker, count, groupOf), () => f.call(followJumps, worker, count));
+      });
+
+    rules('transfer');
+    rules('ingress');
+    eachPacket(f, burstOf(worker), count, (packet, next) => {
+      next.goIf(get(packet, Packet.stage).gt(Stage.queued));
+      const queues = get(countersAt(worker, get(packet, Packet.rxPort)), PortCounters.queuePackets);
+      tally(f, f.let('counter', queues.add(get(packet, Packet.queue).shl(3))), { offset: 0 }, 1);
+    });
+    rules('egress');
+  });
+}

@@ -1,0 +1,77 @@
+/** The loops over a burst that ports need. ports/port.ts says what each does. */
+import { get, put, tally } from '../../memory/access.js';
+import { HEADROOM } from '../../memory/frame-pool.js';
+import { Packet } from '../../memory/packet.js';
+import { PortCounters } from '../../memory/worker-record.js';
+import { TapeRecord } from '../../ports/pcap/tape.js';
+import { ANY_IP, ETHERNET } from '../../protocol/catalogue.js';
+import type { Checksum } from '../../protocol/header.js';
+import { udp } from '../../protocol/headers/transport.js';
+import { vxlan } from '../../protocol/headers/vxlan.js';
+import { load16 } from '../../wasm/expression.js';
+import type { FunctionBuilder, Label } from '../../wasm/function.js';
+import type { ModuleBuilder } from '../../wasm/module.js';
+import { fold, pseudoHeaderSum, storeChecksum, sumBytes } from '../checksums.js';
+import { WITH_PSEUDO_HEADER } from '../packet-editor.js';
+import { Position } from '../position.js';
+import { eachPacket } from './lists.js';
+import { countersAt } from './pipeline.js';
+
+/**
+ * A sender that leaves a checksum to its hardware puts the pseudo-header's sum in the field. Only such a checksum is
+ * finished, so a corrupt packet stays corrupt. Returns the transport header.
+ */
+function finishChecksum(f: FunctionBuilder, before: Position, done: Label): Position {
+  const [, ip, transport] = before.walk([ETHERNET, ANY_IP, { ...WITH_PSEUDO_HEADER, unfragmented: true }], done);
+  const { start, end } = transport;
+  transport.each((header) => {
+    const checksum = header.checksum as Checksum;
+    const pseudo = f.let('pseudo', 0);
+    ip.each((below) => pseudo.set(pseudoHeaderSum(f, below, ip.start, header, end.sub(start))));
+    f.if(fold(f, pseudo).eq(load16(start, checksum.at)), () => {
+      storeChecksum(f, start, checksum, sumBytes(f, start, end));
+      done.go();
+    });
+  });
+  return transport;
+}
+
+export function definePortKernels(module: ModuleBuilder): void {
+  module.function('add', ['counter', 'amount'], (f, counter, amount) => tally(f, counter, { offset: 0 }, amount));
+
+  module.function('countSent', ['worker', 'port', 'list', 'count'], (f, worker, port, list, count) => {
+    const bytes = f.let('bytes', 0);
+    eachPacket(f, list, count, (packet) => bytes.increase(get(packet, Packet.length)));
+    const counters = f.let('counters', countersAt(worker, port));
+    tally(f, counters, PortCounters.txPackets, count);
+    tally(f, counters, PortCounters.txBytes, bytes);
+  });
+
+  module.function('finishChecksums', ['list', 'count'], (f, list, count) =>
+    eachPacket(f, list, count, (packet, done) => {
+      // In a tunnel it is the inner checksum that is left, and the outer one already allows for its final value.
+      const outer = finishChecksum(f, Position.of(f, packet), done);
+      outer.each((header) => header === udp || done.go());
+      finishChecksum(f, outer.enter({ headers: [vxlan], anySelector: true }, done), done);
+    }),
+  );
+
+  module.function('playTape', ['list', 'count', 'record'], (f, list, count, record) => {
+    eachPacket(f, list, count, (packet) => {
+      const length = f.let('length', get(record, TapeRecord.length));
+      const data = f.let('data', get(packet, Packet.buffer).add(HEADROOM));
+      const bytes = TapeRecord.bytes.offset;
+      // Every frame has room for 64 bytes, and the tape ends with as many spare.
+      f.if(
+        length.le(64),
+        () => f.copy(data, 0, record, bytes, 64),
+        () => f.move(data, record.add(bytes), length),
+      );
+      put(f, packet, Packet.data, data);
+      put(f, packet, Packet.length, length);
+      put(f, packet, Packet.missing, get(record, TapeRecord.missing));
+      record.set(get(record, TapeRecord.next));
+    });
+    return record;
+  });
+}

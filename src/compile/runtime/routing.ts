@@ -1,0 +1,66 @@
+/** The ends of a burst's way: taking it in from a port, and sorting it by where it goes next. */
+import { get, put, tally } from '../../memory/access.js';
+import { Drop, Packet, Stage } from '../../memory/packet.js';
+import { Port } from '../../memory/root.js';
+import { DROP_OUTLET, PortCounters, WorkerRecord } from '../../memory/worker-record.js';
+import { ETHERNET, layer } from '../../protocol/catalogue.js';
+import { eth, vlan } from '../../protocol/headers/ethernet.js';
+import type { I32 } from '../../wasm/expression.js';
+import type { FunctionBuilder } from '../../wasm/function.js';
+import type { ModuleBuilder } from '../../wasm/module.js';
+import { load128 } from '../../wasm/vector.js';
+import { symmetricHash } from '../flow-hash.js';
+import { Position } from '../position.js';
+import { portAt } from '../steps/fates.js';
+import { burstOf, eachPacket, sortBurst } from './lists.js';
+import { countersAt } from './pipeline.js';
+
+/** An MTU leaves out the Ethernet header and up to two tags. */
+function checkMtu(f: FunctionBuilder, packet: I32): void {
+  const allowed = f.let('allowed', get(portAt(get(packet, Packet.txPort)), Port.mtu).add(eth.size));
+  f.if(get(packet, Packet.length).gt(allowed), () => {
+    f.block((counted) => {
+      let position = Position.of(f, packet).enter(ETHERNET, counted);
+      for (let tags = 0; tags < 2; tags++) {
+        position = position.enter(layer(vlan), counted);
+        allowed.increase(vlan.size);
+      }
+    });
+    f.if(get(packet, Packet.length).gt(allowed).and(get(packet, Packet.stage).ne(Stage.dropped)), () => {
+      put(f, packet, Packet.stage, Stage.dropped);
+      put(f, packet, Packet.drop, Drop['too-big']);
+    });
+  });
+}
+
+export function defineRouting(module: ModuleBuilder): void {
+  module.function('admit', ['worker', 'count', 'port', 'stamped'], (f, worker, count, port, stamped) => {
+    const fresh = f.letVector('fresh', load128(portAt(port), Port.fresh.offset));
+    const now = f.let('now', get(worker, WorkerRecord.seconds).mul(1e9).add(get(worker, WorkerRecord.nanoseconds)));
+    const bytes = f.let('bytes', 0);
+    eachPacket(f, burstOf(worker), count, (packet) => {
+      f.store128(packet, Packet.source.offset, fresh);
+      f.if(stamped.isZero(), () => put(f, packet, Packet.time, now));
+      bytes.increase(get(packet, Packet.length));
+    });
+    const counters = f.let('counters', countersAt(worker, port));
+    tally(f, counters, PortCounters.rxPackets, count);
+    tally(f, counters, PortCounters.rxBytes, bytes);
+  });
+
+  module.function('sortByPort', ['worker', 'count'], (f, worker, count) =>
+    sortBurst(f, worker, count, (packet) => {
+      checkMtu(f, packet);
+      const outlet = f.let('port', get(packet, Packet.txPort));
+      f.if(get(packet, Packet.stage).eq(Stage.dropped), () => {
+        tally(f, f.let('reason', worker.add(get(packet, Packet.drop).shl(3))), WorkerRecord.drops, 1);
+        outlet.set(DROP_OUTLET);
+      });
+      return outlet;
+    }),
+  );
+
+  module.function('sortByFlow', ['worker', 'count', 'ways'], (f, worker, count, ways) =>
+    sortBurst(f, worker, count, (packet) => symmetricHash(f, packet).wide().mul(ways.wide()).shr(32).narrow()),
+  );
+}

@@ -1,0 +1,74 @@
+/** A fate only writes the packet's descriptor, so the steps after it still apply. */
+import type { Fate } from '../../flow/shape.js';
+import { get, put } from '../../memory/access.js';
+import { FROM_APPLICATION, Packet, Stage } from '../../memory/packet.js';
+import { PORTS, Port } from '../../memory/root.js';
+import { WorkerRecord } from '../../memory/worker-record.js';
+import type { I32 } from '../../wasm/expression.js';
+import type { PacketEditor } from '../packet-editor.js';
+
+const MAX_JUMPS = 32;
+
+export const portAt = (port: I32): I32 => port.mul(Port.SIZE).add(PORTS);
+
+function jump(editor: PacketEditor, group: I32): void {
+  const { f, packet } = editor;
+  const jumps = f.let('jumps', get(packet, Packet.jumps));
+  put(f, packet, Packet.group, group);
+  put(f, packet, Packet.jumps, jumps.add(1));
+  put(f, editor.worker, WorkerRecord.jumped, 1);
+  f.if(jumps.ge(MAX_JUMPS), () => editor.markDropped('jump-loop'));
+}
+
+function send(editor: PacketEditor, to: I32): void {
+  const { f, packet } = editor;
+  const port = f.let('port', to);
+  const leave = (): void => {
+    put(f, packet, Packet.txPort, port);
+    put(f, packet, Packet.queue, 0);
+    put(f, packet, Packet.stage, Stage.egress);
+  };
+  if (editor.direction !== 'egress') {
+    leave();
+    return;
+  }
+  f.if(port.ne(get(packet, Packet.txPort)), () => {
+    leave();
+    jump(editor, get(portAt(port), Port.egress));
+  });
+}
+
+function receive(editor: PacketEditor, at: I32): void {
+  const { f, packet } = editor;
+  const port = f.let('port', at);
+  f.if(port.ne(get(packet, Packet.rxPort)), () => {
+    put(f, packet, Packet.rxPort, port);
+    put(f, packet, Packet.txPort, get(portAt(port), Port.peer));
+    if (editor.direction === 'ingress') jump(editor, get(portAt(port), Port.ingress));
+  });
+}
+
+export function decide(editor: PacketEditor, fate: Fate): void {
+  const { f, packet } = editor;
+  switch (fate.do) {
+    case 'drop':
+      editor.markDropped('rule');
+      break;
+    case 'jump':
+      jump(editor, editor.integer(fate.group));
+      break;
+    case 'queue':
+      put(f, packet, Packet.queue, editor.integer(fate.index));
+      put(f, packet, Packet.stage, Stage.queued);
+      break;
+    case 'send':
+      send(
+        editor,
+        fate.port === undefined ? get(packet, Packet.source).and(FROM_APPLICATION - 1) : editor.integer(fate.port),
+      );
+      break;
+    case 'receive':
+      receive(editor, editor.integer(fate.port));
+      break;
+  }
+}

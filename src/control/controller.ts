@@ -1,0 +1,138 @@
+/** Everything that the control thread owns, and the calls by which the library reaches it. */
+import type { MessagePort } from 'node:worker_threads';
+import { runtimeModule } from '../compile/runtime/index.js';
+import type { WorkerPlan, WorkerTask } from '../datapath/plan.js';
+import type { Form } from '../flow/shape.js';
+import { preferHugePages, wipePages } from '../linux/pages.js';
+import type { Arena } from '../memory/arena.js';
+import { FramePool } from '../memory/frame-pool.js';
+import { Heap } from '../memory/heap.js';
+import { Phase, ROOT, Root } from '../memory/root.js';
+import type { Log } from '../ports/port.js';
+import { optimise } from '../wasm/module.js';
+import { Datapath } from './datapath.js';
+import type { Emit } from './events.js';
+import { Forms } from './forms.js';
+import type { Settings } from './options.js';
+import { type PortInfo, PortSet } from './port-set.js';
+import { QueueServer } from './queue-server.js';
+import { ruleCalls } from './rule-calls.js';
+import { RuleStore } from './rule-store.js';
+import { Books, type Statistics } from './statistics.js';
+
+const WATCH_MILLISECONDS = 100;
+const SOON_MILLISECONDS = 2;
+
+export interface WorkerInfo {
+  readonly name: string;
+  readonly cpu: number;
+}
+
+export class Controller {
+  readonly queues: QueueServer;
+  private readonly ports: PortSet;
+  private readonly datapath: Datapath;
+  private readonly forms: Forms;
+  private readonly rules: RuleStore;
+  private readonly books: Books;
+  private runtime?: WebAssembly.Module;
+  private startedAt?: number;
+  private stoppedAt?: number;
+  private watchedAt = 0;
+  private drained = false;
+
+  constructor(
+    private readonly arena: Arena,
+    settings: Settings,
+    private readonly emit: Emit,
+  ) {
+    const log: Log = (level, message) => emit({ type: 'log', level, message });
+    preferHugePages(arena);
+    const heap = new Heap(arena, ROOT + Root.SIZE, (address, size) => wipePages(arena, address, size));
+    this.ports = new PortSet(arena, settings.ports, log);
+    try {
+      this.ports.createDevices();
+      this.datapath = new Datapath(heap, settings, this.ports.devices, log);
+      this.ports.watch();
+    } catch (error) {
+      this.ports.close();
+      throw error;
+    }
+    this.forms = new Forms(arena, () => this.datapath.wakeAll());
+    this.rules = new RuleStore(heap, this.forms, settings.ports.length, this.datapath.pipelines);
+    this.queues = new QueueServer(heap, this.forms, this.rules);
+    const records = this.datapath.plans.map(({ record }) => record);
+    this.books = new Books(arena, records, settings.ports.length, settings.queues);
+  }
+
+  calls() {
+    return {
+      ...ruleCalls(this.arena, this.rules),
+      defineForm: (form: Form): number => this.forms.define(form).number,
+      openQueue: (bytes: number): number => this.queues.open(bytes),
+      describePorts: (): PortInfo[] => this.ports.describe(),
+      describeWorkers: (): WorkerInfo[] => this.datapath.plans.map(({ name, cpu }: WorkerPlan) => ({ name, cpu })),
+      statistics: (): Statistics => this.statistics(),
+      prepareOutputs: (): void => {
+        for (const device of this.ports.devices) device.start?.();
+      },
+      briefWorker: (index: number, parts: MessagePort): Omit<WorkerTask, 'memory' | 'parts'> =>
+        this.briefWorker(index, parts),
+      start: (): void => {
+        this.startedAt = performance.now();
+        this.datapath.setPhase(Phase.forwarding);
+      },
+      stop: (): void => this.datapath.setPhase(Phase.stopping),
+      /** Once every worker has returned. */
+      closePorts: (): void => {
+        this.stoppedAt ??= performance.now();
+        this.ports.close();
+      },
+    };
+  }
+
+  /** Does the chores that no one asks for, and returns how many milliseconds the next can wait. */
+  housekeep(): number {
+    const now = performance.now();
+    if (now - this.watchedAt >= WATCH_MILLISECONDS) {
+      this.watchedAt = now;
+      this.ports.watch();
+    }
+    const draining = this.datapath.replaying && this.startedAt !== undefined && !this.drained;
+    if (draining && this.datapath.exhausted && this.books.queued() === 0) {
+      this.drained = true;
+      this.emit({ type: 'drained' });
+    }
+    return this.rules.tidy() || draining ? SOON_MILLISECONDS : WATCH_MILLISECONDS;
+  }
+
+  close(): void {
+    this.ports.close();
+    this.datapath.close();
+    this.forms.close();
+  }
+
+  private briefWorker(index: number, parts: MessagePort): Omit<WorkerTask, 'memory' | 'parts'> {
+    const { frames, replaying, plans } = this.datapath;
+    this.forms.subscribe(index, parts);
+    this.runtime ??= optimise(runtimeModule());
+    return { runtime: this.runtime, frames, replaying, plan: plans[index] };
+  }
+
+  private statistics(): Statistics {
+    const { books, startedAt } = this;
+    const kernel = this.ports.kernelCounters();
+    const drops = books.drops();
+    drops['link-down'] += this.ports.unsent;
+    const { total, free } = new FramePool(this.arena, this.datapath.frames);
+    return {
+      seconds: startedAt === undefined ? 0 : ((this.stoppedAt ?? performance.now()) - startedAt) / 1000,
+      ports: books.ports().map((port) => (kernel[port.id] ? { ...port, kernel: kernel[port.id] } : port)),
+      drops,
+      queued: books.queued() - this.ports.unsent,
+      frames: { total, free },
+    };
+  }
+}
+
+export type Calls = ReturnType<Controller['calls']>;

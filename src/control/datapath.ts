@@ -1,0 +1,97 @@
+/** The control thread's side of the workers: their records, frames and rings. */
+import type { WorkerAddress, WorkerPlan } from '../datapath/plan.js';
+import { libc } from '../linux/libc.js';
+import { createEvent, signalEvent } from '../linux/poll.js';
+import { allowedCpus } from '../linux/thread.js';
+import { COUNTER_STRIDE } from '../memory/counter-pool.js';
+import { createFrames, type FrameClass } from '../memory/frame-pool.js';
+import type { Heap } from '../memory/heap.js';
+import { alignUp, CACHE_LINE } from '../memory/layout.js';
+import { Ring } from '../memory/ring.js';
+import { ROOT, Root } from '../memory/root.js';
+import { PortCounters, portCounters, WorkerRecord } from '../memory/worker-record.js';
+import type { Device } from '../ports/device.js';
+import { openDevices } from '../ports/devices.js';
+import type { Log } from '../ports/port.js';
+import { UsageError } from '../ports/spec.js';
+import { chooseLayout, isReplay, type Layout, planWorkers } from './layout.js';
+import type { Settings } from './options.js';
+
+const RING_CAPACITY = 1024;
+/** For each worker: its cache, its burst, and the rings that lead to and from it. */
+const FRAMES_PER_WORKER = 3072;
+
+export class Datapath {
+  readonly layout: Layout;
+  readonly replaying: boolean;
+  readonly frames: readonly FrameClass[];
+  readonly plans: readonly WorkerPlan[];
+
+  constructor(
+    private readonly heap: Heap,
+    private readonly settings: Settings,
+    devices: readonly Device[],
+    log: Log,
+  ) {
+    const allowed = allowedCpus();
+    const layout = chooseLayout(settings, devices, allowed.length);
+    const threads = layout.workers + layout.ioWorkers;
+    if (settings.cpus && settings.cpus.length > threads && (settings.workers || settings.ioWorkers)) {
+      throw new UsageError(`${settings.cpus.length} CPUs are given for ${threads} worker${threads > 1 ? 's' : ''}`);
+    }
+    this.layout = layout;
+    this.replaying = isReplay(devices);
+
+    // What JavaScript touches for each packet comes first, where addresses are small integers.
+    const records = Array.from({ length: threads }, (_, n) => this.createRecord(Math.max(0, n - layout.ioWorkers)));
+    const held = devices.reduce((sum, { framesHeld }) => sum + framesHeld, 0);
+    this.frames = createFrames(heap, held + threads * FRAMES_PER_WORKER, held > 0);
+    const queues = openDevices(devices, {
+      heap,
+      frames: this.frames,
+      ioWorkers: layout.ioWorkers || layout.workers,
+      log,
+    });
+    const addresses = records.map((record): WorkerAddress => ({ record, wake: createEvent() }));
+    const cpus = settings.cpus ?? allowed.toReversed();
+    this.plans = planWorkers({ layout, addresses, cpus, queues, createRing: () => this.createRing() });
+  }
+
+  /** The records of the workers that apply rules. */
+  get pipelines(): number[] {
+    return this.plans.slice(this.layout.ioWorkers).map(({ record }) => record);
+  }
+
+  get exhausted(): boolean {
+    return this.plans.every(({ record }) => this.heap.arena.acquire(record, WorkerRecord.exhausted) === 1);
+  }
+
+  setPhase(phase: number): void {
+    this.heap.arena.publish(ROOT, Root.phase, phase);
+    this.wakeAll();
+  }
+
+  wakeAll(): void {
+    for (const { wake } of this.plans) signalEvent(wake);
+  }
+
+  close(): void {
+    for (const { wake } of this.plans) libc.close(wake);
+  }
+
+  private createRecord(counterCopy: number): number {
+    const { heap, settings } = this;
+    const record = heap.allocate(WorkerRecord.SIZE);
+    heap.arena.set32(record, WorkerRecord.counterOffset, counterCopy * COUNTER_STRIDE);
+    for (let port = 0; port < settings.ports.length; port++) {
+      const counters = heap.allocate(alignUp(settings.queues * 8, CACHE_LINE));
+      heap.arena.set32(portCounters(record, port), PortCounters.queuePackets, counters);
+    }
+    return record;
+  }
+
+  private createRing(): number {
+    const byteOffset = this.heap.allocate(Ring.byteLength(RING_CAPACITY));
+    return Ring.create(RING_CAPACITY, { buffer: this.heap.arena.buffer, byteOffset }).byteOffset;
+  }
+}

@@ -1,0 +1,35 @@
+/** What the threads tell the application, and how an error travels between threads. */
+import { FlowError, type FlowErrorType } from '../flow/errors.js';
+import { SetupError } from '../ports/device.js';
+import type { LogLevel } from '../ports/port.js';
+import { UsageError } from '../ports/spec.js';
+
+export type ThreadEvent =
+  | { readonly type: 'ready' }
+  | { readonly type: 'failed'; readonly error: PackedError }
+  | { readonly type: 'drained' }
+  | { readonly type: 'log'; readonly level: LogLevel; readonly message: string };
+
+export type Emit = (event: ThreadEvent) => void;
+
+export interface PackedError {
+  readonly name: string;
+  readonly message: string;
+  readonly stack?: string;
+  readonly type?: FlowErrorType;
+  readonly item?: number;
+  readonly action?: number;
+  readonly field?: string;
+}
+
+export function packError(error: unknown): PackedError {
+  const { name, message, stack, type, item, action, field } = error as FlowError;
+  return { name, message, stack, type, item, action, field };
+}
+
+export function unpackError(packed: PackedError): Error {
+  if (packed.type) return new FlowError(packed.type, packed.message, packed);
+  if (packed.name === 'SetupError') return new SetupError(packed.message);
+  if (packed.name === 'UsageError') return new UsageError(packed.message);
+  return Object.assign(new Error(packed.message), { stack: packed.stack });
+}

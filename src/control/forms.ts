@@ -1,0 +1,72 @@
+/** Compiles each shape once, posts its code to the workers, and numbers the forms that rules refer to. */
+import type { MessagePort } from 'node:worker_threads';
+import { actionPart, matcherPart } from '../compile/parts.js';
+import type { Part } from '../datapath/plan.js';
+import { FlowError } from '../flow/errors.js';
+import { type Form, matchSize } from '../flow/shape.js';
+import type { Arena } from '../memory/arena.js';
+import { ROOT, Root } from '../memory/root.js';
+import { optimise } from '../wasm/module.js';
+
+/** A form needs up to two parts, and a rule's record holds each number in 16 bits. */
+export const MAX_FORMS = 32_000;
+
+export interface CompiledForm extends Form {
+  readonly number: number;
+  readonly matcherSlot: number;
+  readonly actionSlot: number;
+  readonly matchSize: number;
+}
+
+export class Forms {
+  readonly all: CompiledForm[] = [];
+  private readonly byName = new Map<string, CompiledForm>();
+  private readonly slots = new Map<string, number>();
+  private readonly parts: Part[] = [];
+  private readonly workers = new Map<number, MessagePort>();
+
+  constructor(
+    private readonly arena: Arena,
+    private readonly wakeWorkers: () => void,
+  ) {}
+
+  define(form: Form): CompiledForm {
+    if (this.all.length === MAX_FORMS) {
+      throw new FlowError('unspecified', `a forwarder can have at most ${MAX_FORMS} different shapes of rule`);
+    }
+    const matcherSlot = this.compile(form.match, matcherPart);
+    const actionSlot = this.compile(form.actions, actionPart);
+    const name = [matcherSlot, actionSlot, form.ownPortOnly, form.summary].join();
+    const known = this.byName.get(name);
+    if (known) return known;
+    const compiled = { ...form, number: this.all.length, matcherSlot, actionSlot, matchSize: matchSize(form.match) };
+    this.all.push(compiled);
+    this.byName.set(name, compiled);
+    return compiled;
+  }
+
+  /** Sends a worker every part, now and from now on. */
+  subscribe(worker: number, port: MessagePort): void {
+    this.workers.get(worker)?.close();
+    this.workers.set(worker, port);
+    for (const part of this.parts) port.postMessage(part);
+  }
+
+  close(): void {
+    for (const port of this.workers.values()) port.close();
+  }
+
+  private compile<Shape>(shape: Shape, generate: (shape: Shape) => Uint8Array<ArrayBuffer>): number {
+    const name = JSON.stringify(shape);
+    const known = this.slots.get(name);
+    if (known) return known;
+    // Slot 0 stays empty: it is what the null rule's record names.
+    const part = { slot: this.parts.length + 1, module: optimise(generate(shape)) };
+    this.parts.push(part);
+    this.slots.set(name, part.slot);
+    for (const port of this.workers.values()) port.postMessage(part);
+    this.arena.publish(ROOT, Root.parts, this.parts.length);
+    this.wakeWorkers();
+    return part.slot;
+  }
+}

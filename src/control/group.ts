@@ -1,0 +1,96 @@
+import { type ClassifierContext, compareRanks, rankedList } from '../classify/classifier.js';
+import { GroupRecord } from '../classify/records.js';
+import type { Direction } from '../flow/shape.js';
+import { Port, portRecord, ROOT, Root } from '../memory/root.js';
+
+/** The tables that a packet meets at one time. */
+export class Group {
+  readonly record: number;
+  /** Its tables, and the rules that jump to it. */
+  users = 0;
+  /** The records of its tables, in the order that the workers have. */
+  private tables: number[] = [];
+
+  constructor(
+    private readonly context: ClassifierContext,
+    readonly direction: Direction,
+    readonly port: number,
+    readonly id: number,
+  ) {
+    this.record = context.heap.allocate(GroupRecord.SIZE);
+  }
+
+  link(table: number): void {
+    this.publish([...this.tables, table]);
+  }
+
+  unlink(table: number): void {
+    this.publish(this.tables.filter((other) => other !== table));
+  }
+
+  /** With the best tables first, a lookup can skip more of the others. */
+  keepOrder(): void {
+    const { tables } = this;
+    const { arena } = this.context.heap;
+    if (tables.some((table, n) => n > 0 && compareRanks(arena, tables[n - 1], table) > 0)) this.publish(tables);
+  }
+
+  private publish(tables: number[]): void {
+    const { heap, reclaimer } = this.context;
+    const { arena } = heap;
+    const old = arena.get32(this.record, GroupRecord.tables);
+    arena.publish(this.record, GroupRecord.tables, tables.length > 0 ? rankedList(heap, tables) : 0);
+    if (old) reclaimer.retire(old);
+    const total = Root[`${this.direction}Tables`];
+    arena.publish(ROOT, total, arena.get32(ROOT, total) + tables.length - this.tables.length);
+    this.tables = tables.toSorted((a, b) => compareRanks(arena, a, b));
+  }
+}
+
+export const DIRECTIONS = ['transfer', 'ingress', 'egress'] as const;
+
+/** A group exists while something uses it. The switch's groups belong to all ports. */
+export class Groups {
+  private readonly byKey = new Map<number, Group>();
+  private readonly byRecord = new Map<number, Group>();
+
+  constructor(
+    private readonly context: ClassifierContext,
+    ports: number,
+  ) {
+    const { arena } = context.heap;
+    arena.publish(ROOT, Root.transfer, this.acquire('transfer', 0, 0).record);
+    for (let port = 0; port < ports; port++) {
+      for (const direction of ['ingress', 'egress'] as const) {
+        arena.publish(portRecord(port), Port[direction], this.acquire(direction, port, 0).record);
+      }
+    }
+  }
+
+  acquire(direction: Direction, port: number, id: number): Group {
+    const key = keyOf(direction, port, id);
+    let group = this.byKey.get(key);
+    if (!group) {
+      group = new Group(this.context, direction, port, id);
+      this.byKey.set(key, group);
+      this.byRecord.set(group.record, group);
+    }
+    group.users++;
+    return group;
+  }
+
+  release(group: Group): void {
+    if (--group.users > 0) return;
+    this.byKey.delete(keyOf(group.direction, group.port, group.id));
+    this.byRecord.delete(group.record);
+    this.context.reclaimer.retire(group.record);
+  }
+
+  at(record: number): Group {
+    return this.byRecord.get(record) as Group;
+  }
+}
+
+function keyOf(direction: Direction, port: number, id: number): number {
+  return id * 256 + (direction === 'transfer' ? 0 : port * 4 + DIRECTIONS.indexOf(direction));
+}

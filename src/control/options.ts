@@ -1,0 +1,61 @@
+import { suggest } from '../flow/suggest.js';
+import { allowedCpus } from '../linux/thread.js';
+import { MAX_PORTS } from '../memory/root.js';
+import { MAX_WORKERS } from '../memory/worker-record.js';
+import { checkOutputs } from '../ports/files.js';
+import { type PortSpec, toPortSpec, UsageError } from '../ports/spec.js';
+
+export const MAX_QUEUES = 2 ** 18;
+
+export interface ForwarderOptions {
+  /** Numbered from 0 in this order. Text is as `--port` takes it. */
+  ports: readonly (string | PortSpec)[];
+  /** The workers that apply rules. The default suits the cores and the ports. */
+  workers?: number;
+  /** Separate workers that receive and transmit. 0 means that each worker does everything: run to completion. */
+  ioWorkers?: number;
+  /** The CPUs to pin the workers to, I/O workers first. By default the highest that the process may use. */
+  cpus?: readonly number[];
+  /** The logical Rx and Tx queues of each port: 16 by default. */
+  queues?: number;
+}
+
+export interface Settings extends ForwarderOptions {
+  readonly ports: readonly PortSpec[];
+  readonly queues: number;
+}
+
+const RANGES = { workers: [1, MAX_WORKERS], ioWorkers: [0, MAX_WORKERS], queues: [1, MAX_QUEUES] } as const;
+
+export function captureFiles(ports: readonly PortSpec[], half: 'rx' | 'tx'): string[] {
+  return ports.flatMap((spec) => (spec.type === 'pcap' && spec[half]) || []);
+}
+
+function checkCpus(cpus: readonly number[]): void {
+  const allowed = allowedCpus();
+  if (cpus.length === 0) throw new UsageError('the list of CPUs is empty');
+  const outside = cpus.find((cpu) => !allowed.includes(cpu));
+  if (outside !== undefined)
+    throw new UsageError(`CPU ${outside} is not available: this process may use ${allowed.join(', ')}`);
+}
+
+export function settle(options: ForwarderOptions): Settings {
+  const known = ['ports', 'cpus', ...Object.keys(RANGES)];
+  const unknown = Object.keys(options).find((key) => !known.includes(key));
+  if (unknown) throw new UsageError(`unknown option "${unknown}"${suggest(unknown, known)}`);
+  if (!options.ports?.length || options.ports.length > MAX_PORTS)
+    throw new UsageError(`a forwarder has from 1 to ${MAX_PORTS} ports`);
+  for (const [name, [min, max]] of Object.entries(RANGES)) {
+    const value = options[name as keyof typeof RANGES];
+    if (value === undefined || (Number.isInteger(value) && value >= min && value <= max)) continue;
+    throw new UsageError(`${name} takes a number from ${min} to ${max}, not ${value}`);
+  }
+  if (options.cpus) checkCpus(options.cpus);
+
+  const ports = options.ports.map(toPortSpec);
+  const names = ports.flatMap((spec) => ('name' in spec ? spec.name : []));
+  const repeated = names.find((name, n) => names.indexOf(name) !== n);
+  if (repeated) throw new UsageError(`the interface ${repeated} is given as two ports`);
+  checkOutputs(captureFiles(ports, 'rx'), captureFiles(ports, 'tx'));
+  return { ...options, ports, queues: options.queues ?? 16 };
+}

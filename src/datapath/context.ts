@@ -1,0 +1,53 @@
+import { libc, type Pointer, pointerInto } from '../linux/libc.js';
+import { Arena } from '../memory/arena.js';
+import { FrameCache } from '../memory/frame-cache.js';
+import { FramePool } from '../memory/frame-pool.js';
+import { Drop, type DropReason } from '../memory/packet.js';
+import { WorkerRecord } from '../memory/worker-record.js';
+import type { Log, PortContext } from '../ports/port.js';
+import type { WorkerTask } from './plan.js';
+import { type Kernels, Runtime } from './runtime.js';
+
+const CLOCK_MONOTONIC = 1;
+
+/** What all of one worker's stages and queues share. */
+export class WorkerContext implements PortContext {
+  readonly arena: Arena;
+  readonly worker: number;
+  /** The list of the packets in hand. */
+  readonly burst: number;
+  readonly frames: FrameCache;
+  readonly runtime: Runtime;
+  readonly kernels: Kernels;
+  readonly replaying: boolean;
+  private readonly timespec: Pointer;
+
+  constructor(
+    task: WorkerTask,
+    readonly log: Log,
+  ) {
+    this.arena = new Arena(task.memory);
+    this.worker = task.plan.record;
+    this.burst = this.worker + WorkerRecord.burst.offset;
+    this.frames = new FrameCache(
+      this.arena,
+      new FramePool(this.arena, task.frames),
+      this.worker + WorkerRecord.cache.offset,
+    );
+    this.runtime = new Runtime(this.arena, task);
+    this.kernels = this.runtime.kernels;
+    this.replaying = task.replaying;
+    this.timespec = pointerInto(this.arena, this.worker + WorkerRecord.seconds.offset);
+  }
+
+  /** Puts the time in the worker's record, and returns its nanoseconds within the second. Unlike Node's clocks, it makes no garbage. */
+  readClock(): number {
+    libc.clockGettime(CLOCK_MONOTONIC, this.timespec);
+    return this.arena.i32[(this.worker + WorkerRecord.nanoseconds.offset) >>> 2];
+  }
+
+  drop(list: number, count: number, reason: DropReason): void {
+    this.kernels.add(this.worker + WorkerRecord.drops.offset + Drop[reason] * 8, count);
+    this.frames.give(list, count);
+  }
+}

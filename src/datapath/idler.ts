@@ -1,0 +1,61 @@
+import { libc } from '../linux/libc.js';
+import { clearEvent, PollSet } from '../linux/poll.js';
+import { WorkerRecord } from '../memory/worker-record.js';
+import type { WorkerContext } from './context.js';
+import type { WorkerPlan } from './plan.js';
+import type { Stage } from './stages.js';
+
+const SECOND = 1e9;
+const SPIN = 100_000;
+/** For work that is waiting on something that will not wake us: a full ring, an empty pool, the kernel's completions. */
+const NAP = 200_000;
+const SLEEP = 250_000_000;
+
+/** What a worker does when a turn found nothing: it spins for a moment, and then sleeps until it is needed. */
+export class Idler {
+  private readonly descriptors: PollSet;
+  /** Nanoseconds within the second, or -1 while there is work. */
+  private since = -1;
+  private drowsy = false;
+  /** The last look found a backlog, and the turn since could not move it. */
+  private stalled = false;
+
+  constructor(
+    private readonly context: WorkerContext,
+    private readonly plan: WorkerPlan,
+  ) {
+    this.descriptors = new PollSet(plan.receivers.length + 1);
+  }
+
+  worked(): void {
+    this.since = -1;
+    this.drowsy = this.stalled = false;
+  }
+
+  /** Returns whether the spin is over. */
+  spin(): boolean {
+    if (this.drowsy) return true;
+    const now = this.context.readClock();
+    if (this.since < 0) this.since = now;
+    this.drowsy = (now < this.since ? now - this.since + SECOND : now - this.since) >= SPIN;
+    if (this.plan.crowded) libc.schedYield();
+    return this.drowsy;
+  }
+
+  sleep(stages: readonly Stage[], sending: boolean): void {
+    const { arena, worker } = this.context;
+    arena.publish(worker, WorkerRecord.sleeping, 1);
+    // Work that came just before the flag was set has woken nobody, so look once more.
+    let backlog = false;
+    for (let n = 0; n < stages.length; n++) backlog ||= stages[n].backlog;
+    if (backlog && !this.stalled) {
+      this.stalled = true;
+    } else {
+      this.descriptors.add(this.plan.wake);
+      for (let n = 0; n < stages.length; n++) if (stages[n].fd >= 0) this.descriptors.add(stages[n].fd);
+      if (this.descriptors.wait(backlog || sending ? NAP : SLEEP)) clearEvent(this.plan.wake);
+      this.stalled = false;
+    }
+    arena.publish(worker, WorkerRecord.sleeping, 0);
+  }
+}

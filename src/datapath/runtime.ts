@@ -1,0 +1,45 @@
+import { receiveMessageOnPort } from 'node:worker_threads';
+import type { Arena } from '../memory/arena.js';
+import { ROOT, Root } from '../memory/root.js';
+import { WorkerRecord } from '../memory/worker-record.js';
+import type { PortKernels } from '../ports/port.js';
+import { instantiate } from '../wasm/module.js';
+import type { Part, WorkerTask } from './plan.js';
+
+/** The exports of compile/runtime. Each works on the first `count` packets of the worker's burst. */
+export interface Kernels extends PortKernels {
+  /** Counts the packets as received by a port, and starts them on their way. */
+  admit(worker: number, count: number, port: number, stamped: number): void;
+  applyRules(worker: number, count: number): void;
+  /** These return how many outlets they used. */
+  sortByPort(worker: number, count: number): number;
+  sortByFlow(worker: number, count: number, ways: number): number;
+}
+
+/** One worker's instances of the compiled code. */
+export class Runtime {
+  readonly kernels: Kernels;
+  private readonly table = new WebAssembly.Table({ element: 'anyfunc', initial: 0 });
+
+  constructor(
+    private readonly arena: Arena,
+    private readonly task: WorkerTask,
+  ) {
+    const env = { memory: arena.memory, table: this.table, installParts: () => this.installParts() };
+    this.kernels = instantiate<Kernels>(task.runtime, env);
+    arena.set32(task.plan.record, WorkerRecord.parts, 0);
+    this.installParts();
+  }
+
+  installParts(): void {
+    const { arena, table } = this;
+    const { record } = this.task.plan;
+    while (arena.get32(record, WorkerRecord.parts) !== arena.get32(ROOT, Root.parts)) {
+      const part: Part | undefined = receiveMessageOnPort(this.task.parts)?.message;
+      if (!part) throw new Error('a compiled part was announced but not posted');
+      if (part.slot >= table.length) table.grow(part.slot + 1);
+      table.set(part.slot, instantiate<{ run: () => number }>(part.module, { memory: arena.memory }).run);
+      arena.set32(record, WorkerRecord.parts, arena.get32(record, WorkerRecord.parts) + 1);
+    }
+  }
+}

@@ -1,0 +1,179 @@
+/** Reads a pattern's items into conditions on fields, applying rte_flow's rules for masks and ranges. */
+import { allOnes, getBits, setBits, toInteger, type Value, ValueError } from '../protocol/values.js';
+import { FlowError, type FlowErrorType } from './errors.js';
+import { ITEMS, type Item, type ItemDefinition, type Match } from './items.js';
+import type { Field } from './shape.js';
+import { suggest } from './suggest.js';
+
+export const MAX_ITEMS = 32;
+
+/** The packet's field, masked, lies from `low` to `high`. */
+export interface Range {
+  readonly mask: bigint;
+  readonly low: bigint;
+  readonly high: bigint;
+}
+
+export interface Condition {
+  /** The item's index in the pattern. */
+  readonly item: number;
+  readonly name: string;
+  readonly field: Field;
+  /** A single value, or else a range. */
+  readonly value: number | bigint;
+  readonly range?: Range;
+}
+
+type Parts = Exclude<Match<Value>, Value>;
+export type ItemFields = Readonly<Record<string, Match<Value> | undefined>>;
+
+const PARTS = ['spec', 'mask', 'prefix', 'last'];
+
+export function isParts(match: Match<Value> | undefined): match is Parts {
+  return typeof match === 'object' && match !== null && !(match instanceof Uint8Array);
+}
+
+export function definitionOf(item: Item, index: number): ItemDefinition {
+  const definition = ITEMS.get(item?.item);
+  if (definition) return definition;
+  const name = String(item?.item);
+  throw new FlowError('item', `unknown item "${name}"${suggest(name, [...ITEMS.keys()])}`, { item: index });
+}
+
+export function fieldOf(definition: ItemDefinition, name: string, item: number): Field {
+  if (Object.hasOwn(definition.fields, name)) return definition.fields[name];
+  const message = `${definition.name} has no field "${name}"${suggest(name, Object.keys(definition.fields))}`;
+  throw new FlowError('item_spec', message, { item, field: name });
+}
+
+/** One item, with what is needed to blame it. */
+export class ItemReader {
+  readonly definition: ItemDefinition;
+  readonly fields: ItemFields;
+
+  constructor(
+    item: Item,
+    readonly index: number,
+  ) {
+    this.definition = definitionOf(item, index);
+    this.fields = item as ItemFields;
+  }
+
+  fail(type: FlowErrorType, name: string, problem: string): never {
+    throw new FlowError(type, `${this.definition.name} ${name} ${problem}`, { item: this.index, field: name });
+  }
+
+  integer(name: string, value: Value, type: FlowErrorType = 'item_spec'): number | bigint {
+    try {
+      return toInteger(fieldOf(this.definition, name, this.index), value);
+    } catch (error) {
+      if (error instanceof ValueError) this.fail(type, name, error.message);
+      throw error;
+    }
+  }
+
+  names(): string[] {
+    return Object.keys(this.fields).filter((name) => name !== 'item' && this.fields[name] !== undefined);
+  }
+
+  /** What a field was given. A plain value is a spec with a full mask. */
+  parts(name: string): { spec?: bigint; mask?: bigint; last?: bigint } {
+    const { width } = fieldOf(this.definition, name, this.index);
+    const match = this.fields[name];
+    if (match === undefined) return {};
+    if (!isParts(match)) return { spec: BigInt(this.integer(name, match)), mask: allOnes(width) };
+    const unknown = Object.keys(match).find((key) => !PARTS.includes(key));
+    if (unknown) this.fail('item_spec', name, `has no "${unknown}"${suggest(unknown, PARTS)}`);
+    const read = (value: Value | undefined, type: FlowErrorType): bigint | undefined =>
+      value === undefined ? undefined : BigInt(this.integer(name, value, type));
+    const [spec, last] = [read(match.spec, 'item_spec'), read(match.last, 'item_last')];
+    const { prefix } = match;
+    if (prefix === undefined) return { spec, last, mask: read(match.mask, 'item_mask') };
+    if (match.mask !== undefined) this.fail('item_mask', name, 'has both a mask and a prefix');
+    if (!Number.isInteger(prefix) || prefix < 0 || prefix > width) {
+      this.fail('item_mask', name, `takes a prefix from 0 to ${width}, not ${prefix}`);
+    }
+    return { spec, last, mask: allOnes(prefix) << BigInt(width - prefix) };
+  }
+}
+
+/** A field's spec or last as it stands in the header, where it may have been written through a field that overlaps it. */
+function overlaid(item: ItemReader, field: Field, part: 'spec' | 'last', name: string): bigint {
+  if (!('offset' in field)) return item.parts(name)[part] ?? 0n;
+  const image = new Uint8Array(item.definition.header?.size ?? 0);
+  for (const written of item.names()) {
+    const other = item.definition.fields[written];
+    const value = item.parts(written)[part];
+    if ('offset' in other && value !== undefined) setBits(image, other, value);
+  }
+  return getBits(image, field);
+}
+
+function addCondition(into: Condition[], item: ItemReader, name: string, spec = 0n, mask = 0n, last = 0n): void {
+  const field = item.definition.fields[name];
+  const low = spec & mask;
+  const high = last === 0n ? low : last & mask;
+  if (high < low) item.fail('item_last', name, 'has a last value below its spec');
+  if (mask === 0n) return;
+  const range = mask === allOnes(field.width) && low === high ? undefined : { mask, low, high };
+  into.push({ item: item.index, name, field, value: low, range });
+}
+
+function addMasked(into: Condition[], item: ItemReader): void {
+  const given = item.names().map((name) => ({ name, ...item.parts(name) }));
+  if (given.every(({ spec }) => spec === undefined)) {
+    const { name, last } = given[0];
+    item.fail(last === undefined ? 'item_mask' : 'item_last', name, 'needs a spec to go with its mask, prefix or last');
+  }
+  if (given.some(({ mask }) => mask !== undefined)) {
+    for (const { name, spec, mask, last } of given) addCondition(into, item, name, spec, mask, last);
+    return;
+  }
+  for (const name of item.definition.defaultMask) {
+    const field = item.definition.fields[name];
+    const [spec, last] = [overlaid(item, field, 'spec', name), overlaid(item, field, 'last', name)];
+    addCondition(into, item, name, spec, allOnes(field.width), last);
+  }
+}
+
+export function readConditions(pattern: readonly Item[]): Condition[] {
+  if (!Array.isArray(pattern)) throw new FlowError('item_num', 'a rule needs a pattern, which is an array of items');
+  if (pattern.length > MAX_ITEMS) {
+    throw new FlowError('item_num', `a pattern has at most ${MAX_ITEMS} items`, { item: MAX_ITEMS });
+  }
+  const conditions: Condition[] = [];
+  for (let index = 0; index < pattern.length; index++) {
+    const item = new ItemReader(pattern[index], index);
+    const start = conditions.length;
+    for (const name in item.fields) {
+      const match = item.fields[name];
+      if (name === 'item' || match === undefined) continue;
+      if (isParts(match)) {
+        conditions.length = start;
+        addMasked(conditions, item);
+        break;
+      }
+      conditions.push({ item: index, name, value: item.integer(name, match), field: item.definition.fields[name] });
+    }
+  }
+  return conditions;
+}
+
+/** Fields that were given a value which rte_flow's mask rules leave out of the match. */
+export function unmatchedFields(pattern: readonly Item[]): FlowError[] {
+  return pattern.flatMap((given, index) => {
+    const item = new ItemReader(given, index);
+    const { fields, defaultMask, name: itemName } = item.definition;
+    const names = item.names();
+    const masked = names.filter((name) => item.parts(name).mask !== undefined);
+    const overlap = (a: Field, b: Field): boolean =>
+      a === b || ('offset' in a && 'offset' in b && a.offset < b.offset + b.width && b.offset < a.offset + a.width);
+    const matched = masked.length > 0 ? masked : defaultMask;
+    return names
+      .filter((name) => !matched.some((other) => overlap(fields[name], fields[other])))
+      .map((field) => {
+        const message = `${itemName} ${field} has no mask, so it is not matched; use "is", or add a mask or a prefix`;
+        return new FlowError('item_mask', message, { item: index, field });
+      });
+  });
+}

@@ -1,0 +1,183 @@
+/** Network interfaces: netdevice(7), and the ethtool ioctl. */
+import { constants, existsSync, readFileSync } from 'node:fs';
+import { bytes, layout } from '../memory/layout.js';
+import { check, libc, O_CLOEXEC, pack, pointerTo, SystemError, unpack } from './libc.js';
+
+export const IFNAMSIZ = 16;
+export const Ifreq = layout({ name: bytes(IFNAMSIZ), value: 'u64', rest: bytes(16) });
+export const PacketMreq = layout({ index: 'u32', type: 'u16', length: 'u16', address: bytes(8) });
+export const Channels = layout({
+  command: 'u32',
+  maxima: bytes(16, 4),
+  rx: 'u32',
+  tx: 'u32',
+  other: 'u32',
+  combined: 'u32',
+});
+
+export const INTERFACE_CONSTANTS = {
+  SIOCGIFFLAGS: 0x8913,
+  SIOCSIFFLAGS: 0x8914,
+  SIOCGIFADDR: 0x8915,
+  SIOCGIFMTU: 0x8921,
+  SIOCSIFMTU: 0x8922,
+  SIOCGIFHWADDR: 0x8927,
+  SIOCGIFINDEX: 0x8933,
+  SIOCETHTOOL: 0x8946,
+  IFF_UP: 0x1,
+  IFF_RUNNING: 0x40,
+  ETHTOOL_GDRVINFO: 0x03,
+  ETHTOOL_GFLAGS: 0x25,
+  ETHTOOL_GGRO: 0x2b,
+  ETHTOOL_GCHANNELS: 0x3c,
+  ETH_FLAG_RXVLAN: 1 << 8,
+  ETH_FLAG_LRO: 1 << 15,
+  AF_UNIX: 1,
+  AF_PACKET: 17,
+  SOCK_DGRAM: 2,
+  SOL_PACKET: 263,
+  PACKET_ADD_MEMBERSHIP: 1,
+  PACKET_MR_PROMISC: 1,
+  CLONE_NEWNET: 0x40000000,
+  ARPHRD_ETHER: 1,
+};
+const K = INTERFACE_CONSTANTS;
+
+export interface Link {
+  readonly index: number;
+  readonly up: boolean;
+  /** Up, and with a carrier. */
+  readonly running: boolean;
+  readonly mtu: number;
+  readonly ethernet: boolean;
+  readonly mac: string;
+}
+
+export function isInterfaceName(name: string): boolean {
+  return /^[^\s/:%\0]+$/.test(name) && Buffer.byteLength(name) < IFNAMSIZ && name !== '.' && name !== '..';
+}
+
+function request(name: string, command: keyof typeof K, value: number | bigint = 0): Buffer {
+  const socket = check(libc.socket(K.AF_UNIX, K.SOCK_DGRAM | O_CLOEXEC, 0), 'opening a socket');
+  try {
+    const ifreq = pack(Ifreq, { name: Buffer.from(name), value });
+    check(libc.ioctl(socket, K[command], ifreq), `${command} on ${name}`);
+    return ifreq.subarray(Ifreq.value.offset);
+  } finally {
+    libc.close(socket);
+  }
+}
+
+/** Undefined if there is no such interface. */
+export function readLink(name: string): Link | undefined {
+  try {
+    const flags = request(name, 'SIOCGIFFLAGS').readUInt16LE();
+    const address = request(name, 'SIOCGIFHWADDR');
+    return {
+      index: request(name, 'SIOCGIFINDEX').readInt32LE(),
+      up: (flags & K.IFF_UP) !== 0,
+      running: (flags & K.IFF_RUNNING) !== 0,
+      mtu: request(name, 'SIOCGIFMTU').readInt32LE(),
+      ethernet: address.readUInt16LE() === K.ARPHRD_ETHER,
+      mac: address.toString('hex', 2, 8).replace(/..(?!$)/g, '$&:'),
+    };
+  } catch (error) {
+    if (error instanceof SystemError && error.is('ENODEV')) return undefined;
+    throw error;
+  }
+}
+
+/** Why the host itself may depend on an interface, if it may. Link-local addresses come unasked and do not count. */
+export function hostUse(name: string): string | undefined {
+  const rows = (file: string): string[][] => {
+    const path = `/proc/thread-self/net/${file}`;
+    return (existsSync(path) ? readFileSync(path, 'utf8') : '').split('\n').map((row) => row.trim().split(/\s+/));
+  };
+  try {
+    return `the address ${request(name, 'SIOCGIFADDR').subarray(4, 8).join('.')}`;
+  } catch (error) {
+    if (!(error instanceof SystemError && error.is('EADDRNOTAVAIL'))) throw error;
+  }
+  if (rows('if_inet6').some((row) => row[5] === name && !row[0].startsWith('fe80'))) return 'an IPv6 address';
+  return rows('route').some((row) => row[0] === name && row[1] === '00000000') ? 'the default route' : undefined;
+}
+
+export function interfaceNames(): string[] {
+  return [...readFileSync('/proc/thread-self/net/dev', 'utf8').matchAll(/^\s*(\S+):/gm)].map((match) => match[1]);
+}
+
+export function setUp(name: string): void {
+  const flags = request(name, 'SIOCGIFFLAGS').readUInt16LE();
+  if (!(flags & K.IFF_UP)) request(name, 'SIOCSIFFLAGS', flags | K.IFF_UP);
+}
+
+export function setMtu(name: string, mtu: number): void {
+  request(name, 'SIOCSIFMTU', mtu);
+}
+
+/** Zeros if the driver does not know the command. */
+function ethtool(name: string, command: number): Buffer {
+  const reply = Buffer.alloc(256);
+  reply.writeUInt32LE(command);
+  try {
+    request(name, 'SIOCETHTOOL', pointerTo(reply));
+  } catch (error) {
+    if (!(error instanceof SystemError && error.is('EOPNOTSUPP'))) throw error;
+  }
+  return reply;
+}
+
+export function queueCounts(name: string): { rx: number; tx: number } {
+  const reply = ethtool(name, K.ETHTOOL_GCHANNELS);
+  const count = (side: 'rx' | 'tx'): number =>
+    Math.max(1, unpack(reply, Channels[side]) + unpack(reply, Channels.combined));
+  return { rx: count('rx'), tx: count('tx') };
+}
+
+export function driverName(name: string): string {
+  return ethtool(name, K.ETHTOOL_GDRVINFO).toString('latin1', 4, 36).replace(/\0.*/s, '');
+}
+
+/** The receive offloads that are on, by ethtool's names. */
+export function receiveOffloads(name: string): { rxvlan: boolean; lro: boolean; gro: boolean } {
+  const flags = ethtool(name, K.ETHTOOL_GFLAGS).readUInt32LE(4);
+  return {
+    rxvlan: (flags & K.ETH_FLAG_RXVLAN) !== 0,
+    lro: (flags & K.ETH_FLAG_LRO) !== 0,
+    gro: ethtool(name, K.ETHTOOL_GGRO).readUInt32LE(4) !== 0,
+  };
+}
+
+/** The interface is promiscuous until the returned descriptor closes, even if the process is killed. */
+export function holdPromiscuous(index: number): number {
+  const socket = check(libc.socket(K.AF_PACKET, K.SOCK_DGRAM | O_CLOEXEC, 0), 'opening a packet socket');
+  try {
+    const membership = pack(PacketMreq, { index, type: K.PACKET_MR_PROMISC });
+    check(
+      libc.setsockopt(socket, K.SOL_PACKET, K.PACKET_ADD_MEMBERSHIP, membership, membership.length),
+      'turning promiscuous mode on',
+    );
+    return socket;
+  } catch (error) {
+    libc.close(socket);
+    throw error;
+  }
+}
+
+/** Runs `body` with this thread in another network namespace. */
+export function inNamespace<T>(namespace: number, body: () => T): T {
+  const home = check(
+    libc.open('/proc/thread-self/ns/net', constants.O_RDONLY | O_CLOEXEC),
+    'opening the network namespace',
+  );
+  try {
+    check(libc.setns(namespace, K.CLONE_NEWNET), 'entering a network namespace');
+    try {
+      return body();
+    } finally {
+      libc.setns(home, K.CLONE_NEWNET);
+    }
+  } finally {
+    libc.close(home);
+  }
+}

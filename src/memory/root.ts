@@ -1,0 +1,49 @@
+/** The records at fixed addresses, through which every thread finds the rest. The control thread writes them. */
+import { bytes, CACHE_LINE, layout, onNewLine } from './layout.js';
+
+export const MAX_PORTS = 64;
+export const MAX_KEY_SIZE = 256;
+
+export const Phase = { waiting: 0, forwarding: 1, stopping: 2 } as const;
+export const LinkState = { up: 0, down: 1, gone: 2 } as const;
+
+export const Port = layout({
+  /** The routing members of `Packet`, as a packet that this port has just received has them. */
+  fresh: bytes(16, 16),
+  /** Group 0 of each direction. */
+  ingress: 'u32',
+  egress: 'u32',
+  /** Where its Rx queues lead. */
+  peer: 'u32',
+  mtu: 'u32',
+  link: 'u32',
+  /** The low 32 bits of the next rule id. Application threads add to it: see control/rule-ids.ts. */
+  nextRuleId: onNewLine('u32'),
+  ruleIdsSeen: 'f64',
+});
+
+export const Root = layout({
+  phase: 'u32',
+  /** How many compiled parts have been posted to the workers. Raised before any record names the newest. */
+  parts: 'u32',
+  /** Group 0 of the switch. */
+  transfer: 'u32',
+  /** How many tables each stage has. A stage with none is skipped. */
+  transferTables: 'u32',
+  ingressTables: 'u32',
+  egressTables: 'u32',
+  /** The random multipliers of the key hash. */
+  seeds: bytes(MAX_KEY_SIZE * 2 + 8, CACHE_LINE),
+  /** Any thread adds to it to wake the control thread. */
+  doorbell: onNewLine('u32'),
+  /** The control thread adds to it after each answer. */
+  answers: onNewLine('u32'),
+  /** 1 once the control thread has stopped serving. */
+  controlEnded: 'u32',
+  ports: bytes(MAX_PORTS * Port.SIZE, CACHE_LINE),
+});
+
+export const ROOT = CACHE_LINE;
+export const PORTS = ROOT + Root.ports.offset;
+
+export const portRecord = (port: number): number => PORTS + port * Port.SIZE;

@@ -1,0 +1,83 @@
+/** A worker's own part of the arena: its counters, its lists and the scratch space of the compiled code. */
+import { CacheRecord } from './frame-cache.js';
+import { bytes, CACHE_LINE, layout, onNewLine } from './layout.js';
+import { DROP_REASONS } from './packet.js';
+import { MAX_KEY_SIZE, MAX_PORTS } from './root.js';
+
+/** The most packets that a stage takes at once. */
+export const BURST = 64;
+/** The room in a list, which leaves space for the copies that rules make. */
+export const LIST_CAPACITY = 256;
+export const MAX_WORKERS = 64;
+
+const list = bytes(LIST_CAPACITY * 4, CACHE_LINE);
+
+export const PortCounters = layout({
+  rxPackets: 'u64',
+  rxBytes: 'u64',
+  txPackets: 'u64',
+  txBytes: 'u64',
+  /** The address of a u64 for each Rx queue. */
+  queuePackets: 'u32',
+});
+
+/** The packets of one burst that go the same way: to a port, to a pipeline worker, or back to the pool. */
+export const Outlet = layout({ count: 'u32', packets: bytes(LIST_CAPACITY * 4, 4) });
+
+export const DROP_OUTLET = Math.max(MAX_PORTS, MAX_WORKERS);
+
+/** A packet's key on its way through the passes of a lookup. */
+export const Probe = layout({
+  /** Four times the packet's place in the batch. */
+  place: 'u32',
+  bucket: 'u32',
+  tag: 'u32',
+  candidate: 'u32',
+  key: bytes(0, 16),
+});
+
+/** Only the worker writes it, except where a member says otherwise. */
+export const WorkerRecord = layout({
+  /** See reclaimer.ts. */
+  reading: 'u32',
+  /** 1 while the worker is in `poll`, or about to be. Whoever clears it must write to the worker's eventfd. */
+  sleeping: onNewLine('u32'),
+  /** 1 once all its inputs have ended. */
+  exhausted: 'u32',
+
+  /** A struct timespec, read from the monotonic clock once a burst. */
+  seconds: onNewLine('u64'),
+  nanoseconds: 'u64',
+  /** What to add to a counter's address to reach this worker's copy. Set by the control thread before the start. */
+  counterOffset: 'u32',
+  /** How many compiled parts it has installed. */
+  parts: 'u32',
+  /** Set by an action that sends a packet to another group. */
+  jumped: 'u32',
+  /** Swallows the loads that only bring memory into the cache. */
+  sink: 'u32',
+
+  drops: bytes(DROP_REASONS.length * 8, CACHE_LINE),
+  ports: bytes(MAX_PORTS * PortCounters.SIZE, 8),
+  cache: bytes(CacheRecord.SIZE, CACHE_LINE),
+
+  /** The packets in hand, in the order in which they arrived. */
+  burst: list,
+  /** Those of them that are in the current group, and the best rule so far for each. */
+  batch: list,
+  winners: list,
+  /** For a port's own use during one call. */
+  spare: list,
+  /** The numbers of the outlets that hold something. */
+  usedOutlets: list,
+  outlets: bytes((DROP_OUTLET + 1) * Outlet.SIZE, CACHE_LINE),
+  probes: bytes(LIST_CAPACITY * (Probe.SIZE + MAX_KEY_SIZE), CACHE_LINE),
+});
+
+export function portCounters(worker: number, port: number): number {
+  return worker + WorkerRecord.ports.offset + port * PortCounters.SIZE;
+}
+
+export function outlet(worker: number, index: number): number {
+  return worker + WorkerRecord.outlets.offset + index * Outlet.SIZE;
+}

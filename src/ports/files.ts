@@ -1,0 +1,42 @@
+/** Opening the user's files, with errors that say what to do. */
+import { realpathSync, statSync } from 'node:fs';
+import { basename, dirname, join, resolve } from 'node:path';
+import { getSystemErrorMap } from 'node:util';
+import { SetupError } from './device.js';
+
+/** The system's own words for a failed file operation. */
+export function causeOf(error: unknown): string {
+  const { errno, message } = error as NodeJS.ErrnoException;
+  return getSystemErrorMap().get(errno ?? 0)?.[1] ?? message;
+}
+
+export function fileError(verb: 'read' | 'write', path: string, error: unknown): SetupError {
+  const { code } = error as NodeJS.ErrnoException;
+  const folder = dirname(resolve(path));
+  if (code === 'EISDIR') return new SetupError(`cannot ${verb} ${path}: it is a folder; name a file`);
+  const advice =
+    code !== 'ENOENT' ? '' : verb === 'read' ? ` (looked in ${folder})` : `; create the folder ${folder} first`;
+  return new SetupError(`cannot ${verb} ${path}: ${causeOf(error)}${advice}`);
+}
+
+/** The same for every name of one regular file, whether or not it exists yet. Devices and pipes have none. */
+function identity(path: string): string | undefined {
+  try {
+    const stats = statSync(path, { throwIfNoEntry: false });
+    if (!stats) return join(realpathSync(dirname(path)), basename(path));
+    return stats.isFile() ? `${stats.dev}:${stats.ino}` : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Refuses an output that would overwrite an input or another output. */
+export function checkOutputs(inputs: readonly string[], outputs: readonly string[]): void {
+  const taken = new Map(inputs.map((path) => [identity(path), `the input ${path}`]));
+  for (const path of outputs) {
+    const file = identity(path);
+    if (file && taken.has(file))
+      throw new SetupError(`the output ${path} is also ${taken.get(file)}; choose another name`);
+    taken.set(file, `the output ${path}`);
+  }
+}

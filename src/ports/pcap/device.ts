@@ -1,0 +1,113 @@
+import { closeSync, existsSync, fstatSync, ftruncateSync, openSync, readSync, rmSync, writeSync } from 'node:fs';
+import { OutOfMemoryError } from '../../memory/heap.js';
+import { type Device, type DeviceContext, type LinkReport, NO_MTU, type Queues, SetupError } from '../device.js';
+import { fileError } from '../files.js';
+import type { ReceiverHandle } from '../queues.js';
+import type { PcapSpec } from '../spec.js';
+import { CaptureError, CaptureReader, CutOffError } from './reader.js';
+import { advance, type CaptureHandle, readerFor } from './receiver.js';
+import { recordTape } from './tape.js';
+import type { OutputHandle } from './transmitter.js';
+import { fileHeader, formatFor } from './writer.js';
+
+const HEAD_SIZE = 65536;
+
+/** Opens a capture and reads as far as its first packet, so that a wrong file is refused before anything starts. */
+export function openCapture(path: string): CaptureHandle {
+  let fd = -1;
+  const head: Uint8Array[] = [];
+  try {
+    fd = openSync(path, 'r');
+    new CaptureReader((buffer, offset, length) => {
+      const got = readSync(fd, buffer, offset, Math.min(length, HEAD_SIZE), null);
+      head.push(buffer.slice(offset, offset + got));
+      return got;
+    }).next();
+  } catch (error) {
+    if (!(error instanceof CutOffError)) {
+      if (fd >= 0) closeSync(fd);
+      throw error instanceof CaptureError ? new SetupError(`${path} ${error.message}`) : fileError('read', path, error);
+    }
+  }
+  return { type: 'capture', path, fd, head: Buffer.concat(head) };
+}
+
+export class PcapDevice implements Device {
+  readonly input: Device['input'];
+  readonly parallelism: number;
+  readonly framesHeld = 0;
+  readonly mode: string;
+  private capture?: CaptureHandle;
+  private output?: OutputHandle;
+  /** The output did not exist, and nothing has been written to it. */
+  private unusedOutput = false;
+  private release = (): void => {};
+
+  constructor(private readonly spec: Omit<PcapSpec, 'type'>) {
+    const { rx, tx, loop } = spec;
+    this.input = rx ? (loop ? 'endless' : 'finite') : 'none';
+    this.parallelism = rx ? 1 : 0;
+    const halves = [
+      rx ? (loop ? 'loops' : 'reads once') : 'receives nothing',
+      tx ? `writes ${formatFor(tx)}` : 'discards',
+    ];
+    this.mode = halves.join(', ');
+    if (rx) this.capture = openCapture(rx);
+  }
+
+  open(context: DeviceContext): Queues {
+    const { tx: path } = this.spec;
+    const receivers = this.capture ? this.receivers(this.capture, context) : [];
+    if (!path) return { receivers, transmitters: [{ type: 'null' }], shared: true };
+    try {
+      const existed = existsSync(path);
+      this.output = { type: 'output', path, fd: openSync(path, 'a') };
+      this.unusedOutput = !existed;
+    } catch (error) {
+      throw fileError('write', path, error);
+    }
+    return { receivers, transmitters: [this.output] };
+  }
+
+  start(): void {
+    if (!this.output) return;
+    const { fd, path } = this.output;
+    try {
+      if (fstatSync(fd).isFile()) ftruncateSync(fd);
+      writeSync(fd, fileHeader(formatFor(path)));
+      this.unusedOutput = false;
+    } catch (error) {
+      throw fileError('write', path, error);
+    }
+  }
+
+  link(): LinkReport {
+    return { state: 'up', mtu: this.spec.mtu ?? NO_MTU };
+  }
+
+  close(): number {
+    for (const file of [this.capture, this.output]) if (file) closeSync(file.fd);
+    if (this.output && this.unusedOutput) rmSync(this.output.path, { force: true });
+    this.capture = this.output = undefined;
+    this.release();
+    return 0;
+  }
+
+  private receivers(capture: CaptureHandle, { heap, log }: DeviceContext): ReceiverHandle[] {
+    if (!this.spec.loop) return [capture];
+    const reader = readerFor(capture);
+    const reels: number[] = [];
+    this.release = () => {
+      for (const reel of reels.splice(0)) heap.free(reel);
+    };
+    try {
+      const tape = recordTape(heap, reader, () => advance(reader, capture.path, log), reels);
+      if (tape.first === 0) throw new SetupError(`${capture.path} has no packets to loop`);
+      return [tape];
+    } catch (error) {
+      if (error instanceof OutOfMemoryError)
+        throw new SetupError(`${capture.path} is too large to loop: ${error.message}`);
+      throw error;
+    }
+  }
+}

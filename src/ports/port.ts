@@ -1,0 +1,56 @@
+/** A port's queues as a worker has them. A list is the address of an array of packet handles. */
+import type { Arena } from '../memory/arena.js';
+import type { FrameCache } from '../memory/frame-cache.js';
+import type { DropReason } from '../memory/packet.js';
+
+export type LogLevel = 'info' | 'warning' | 'error';
+export type Log = (level: LogLevel, message: string) => void;
+
+/** Compiled loops. */
+export interface PortKernels {
+  /** Adds to a 64-bit counter in one store, so that no reader sees half of it. */
+  add(counter: number, amount: number): void;
+  countSent(worker: number, port: number, list: number, count: number): void;
+  /** Completes the checksums that a local sender left to hardware. */
+  finishChecksums(list: number, count: number): void;
+  /** Copies a tape's packets into frames from `record` on, and returns the record to go on from. */
+  playTape(list: number, count: number, record: number): number;
+}
+
+export interface PortContext {
+  readonly arena: Arena;
+  /** The address of the worker's record. */
+  readonly worker: number;
+  readonly frames: FrameCache;
+  readonly kernels: PortKernels;
+  /** Whether time is that of the captures. */
+  readonly replaying: boolean;
+  readonly log: Log;
+  /** Takes ownership of packets, and counts them as dropped. */
+  drop(list: number, count: number, reason: DropReason): void;
+}
+
+export interface Receiver {
+  /** Readable when there are packets. -1 if there is nothing to wait for. */
+  readonly fd: number;
+  /** A file: it loses nothing by waiting, and has a packet whenever it has not ended. */
+  readonly patient: boolean;
+  readonly ended: boolean;
+  /** Fills a list with up to `max` packets, which the caller then owns, and returns how many. */
+  receive(list: number, max: number): number;
+}
+
+/** A capture, which gives its packets their times. */
+export interface TimedReceiver extends Receiver {
+  /** The time of the next packet, unless it has ended. */
+  readonly nextTime: bigint | undefined;
+  /** `receive` gives its first packet whatever the time, and then none that is later than this. */
+  horizon: bigint;
+}
+
+export interface Transmitter {
+  /** Always takes ownership. Each packet is counted once, as sent or as dropped. */
+  transmit(list: number, count: number): void;
+  /** Called on every turn. Returns whether packets are still on their way out. */
+  tend(idle: boolean): boolean;
+}

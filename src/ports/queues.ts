@@ -1,0 +1,37 @@
+/** Turns the handles that a worker was sent into its queues. */
+import { NullTransmitter } from './null.js';
+import { type CaptureHandle, CaptureReceiver } from './pcap/receiver.js';
+import { type TapeHandle, TapeReceiver } from './pcap/tape.js';
+import { CaptureTransmitter, type OutputHandle } from './pcap/transmitter.js';
+import type { PortContext, Receiver, Transmitter } from './port.js';
+import { type TapHandle, TapReceiver, TapTransmitter } from './tap/queues.js';
+import { type XdpHandle, XdpReceiver, XdpTransmitter } from './xdp/queues.js';
+
+export type ReceiverHandle = TapHandle | XdpHandle | CaptureHandle | TapeHandle;
+export type TransmitterHandle = TapHandle | XdpHandle | OutputHandle | { readonly type: 'null' };
+
+export function attachReceiver(context: PortContext, port: number, handle: ReceiverHandle): Receiver {
+  switch (handle.type) {
+    case 'tap':
+      return new TapReceiver(context, port, handle);
+    case 'xdp':
+      return new XdpReceiver(context, handle);
+    case 'capture':
+      return new CaptureReceiver(context, handle);
+    case 'tape':
+      return new TapeReceiver(context, handle);
+  }
+}
+
+export function attachTransmitter(context: PortContext, port: number, handle: TransmitterHandle): Transmitter {
+  switch (handle.type) {
+    case 'tap':
+      return new TapTransmitter(context, port, handle);
+    case 'xdp':
+      return new XdpTransmitter(context, port, handle);
+    case 'output':
+      return new CaptureTransmitter(context, port, handle);
+    case 'null':
+      return new NullTransmitter(context, port);
+  }
+}

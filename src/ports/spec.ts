@@ -1,0 +1,121 @@
+/** What a port is, as the library takes it and as `--port` spells it. */
+import { suggest } from '../flow/suggest.js';
+import { isInterfaceName } from '../linux/interface.js';
+
+export interface TapSpec {
+  type: 'tap';
+  name: string;
+  /** By default one for each worker that does I/O. */
+  queues?: number;
+  /** By default io_uring where it is allowed. */
+  io?: 'uring' | 'plain';
+  mtu?: number;
+}
+
+export interface XdpSpec {
+  type: 'xdp';
+  name: string;
+  /** Takes the interface even though the host uses it. */
+  force?: boolean;
+  /** By default each is the fastest that works. */
+  attach?: 'native' | 'generic';
+  bind?: 'zerocopy' | 'copy';
+}
+
+export interface PcapSpec {
+  type: 'pcap';
+  rx?: string;
+  tx?: string;
+  loop?: boolean;
+  mtu?: number;
+}
+
+export interface NullSpec {
+  type: 'null';
+  mtu?: number;
+}
+
+export type PortSpec = TapSpec | XdpSpec | PcapSpec | NullSpec;
+
+/** Options that make no sense, whatever the machine. */
+export class UsageError extends Error {
+  override readonly name = 'UsageError';
+}
+
+type OptionType = 'flag' | 'text' | readonly string[] | { readonly min: number; readonly max: number };
+
+const MTU = { min: 68, max: 65535 };
+
+const OPTIONS: Record<PortSpec['type'], Record<string, OptionType>> = {
+  tap: { name: 'text', queues: { min: 1, max: 256 }, io: ['uring', 'plain'], mtu: { min: 68, max: 65521 } },
+  xdp: { name: 'text', force: 'flag', attach: ['native', 'generic'], bind: ['zerocopy', 'copy'] },
+  pcap: { rx: 'text', tx: 'text', loop: 'flag', mtu: MTU },
+  null: { mtu: MTU },
+};
+
+function problemWith(type: OptionType, value: unknown): string | undefined {
+  if (type === 'flag') return typeof value === 'boolean' ? undefined : 'takes no value';
+  if (type === 'text') return typeof value === 'string' && value !== '' ? undefined : 'needs a value';
+  if (!('min' in type)) return type.includes(value as string) ? undefined : `is ${type.join(' or ')}`;
+  const fits = Number.isInteger(value) && (value as number) >= type.min && (value as number) <= type.max;
+  return fits ? undefined : `takes a number from ${type.min} to ${type.max}`;
+}
+
+function optionsOf(type: string): Record<string, OptionType> {
+  if (Object.hasOwn(OPTIONS, type)) return OPTIONS[type as PortSpec['type']];
+  throw new UsageError(`unknown kind of port "${type}"${suggest(String(type), Object.keys(OPTIONS))}`);
+}
+
+function check(spec: PortSpec): PortSpec {
+  const options = optionsOf(spec.type);
+  const fail = (problem: string): never => {
+    throw new UsageError(`${spec.type} port: ${problem}`);
+  };
+  for (const [key, value] of Object.entries(spec)) {
+    if (key === 'type' || value === undefined) continue;
+    if (!Object.hasOwn(options, key))
+      fail(
+        `unknown option "${key}"${suggest(
+          key,
+          Object.keys(options).filter((k) => k !== 'name'),
+        )}`,
+      );
+    const problem = problemWith(options[key], value);
+    if (problem) fail(`${key} ${problem}`);
+  }
+  if (spec.type === 'tap' || spec.type === 'xdp') {
+    if (!spec.name) fail(`give the interface's name, as in ${spec.type}:NAME`);
+    if (!isInterfaceName(spec.name))
+      fail(`"${spec.name}" is not an interface name: at most 15 bytes, without spaces, "/", ":" or "%"`);
+  }
+  if (spec.type === 'pcap' && !spec.rx && !spec.tx) fail('give rx=FILE, tx=FILE or both');
+  if (spec.type === 'pcap' && spec.loop && !spec.rx) fail('loop needs rx=FILE');
+  return spec;
+}
+
+function parse(text: string): PortSpec {
+  const [, type, rest] = /^([^:,]*)[:,]?(.*)$/s.exec(text) as RegExpExecArray;
+  const options = optionsOf(type);
+  const words = rest ? rest.split(',') : [];
+  const spec = new Map<string, unknown>([['type', type]]);
+  if (options.name) spec.set('name', words.shift() || undefined);
+  for (const word of words) {
+    const [, key, value] = /^([^=]*)(?:=(.*))?$/s.exec(word) as RegExpExecArray;
+    if (spec.has(key)) throw new UsageError(`${type} port: ${key} is given twice`);
+    const numeric = typeof options[key] === 'object' && 'min' in options[key] && /^\d+$/.test(value);
+    spec.set(key, value === undefined ? true : numeric ? Number(value) : value);
+  }
+  return Object.fromEntries(spec) as unknown as PortSpec;
+}
+
+export function toPortSpec(spec: string | PortSpec): PortSpec {
+  return check(typeof spec === 'string' ? parse(spec) : spec);
+}
+
+export function formatPortSpec(spec: PortSpec): string {
+  const words = Object.entries(spec)
+    .filter(([key, value]) => key !== 'type' && key !== 'name' && value)
+    .map(([key, value]) => (value === true ? key : `${key}=${value}`));
+  if ('name' in spec) words.unshift(spec.name);
+  return words.length > 0 ? `${spec.type}:${words.join(',')}` : spec.type;
+}

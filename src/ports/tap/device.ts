@@ -1,0 +1,109 @@
+import { readLink, setMtu, setUp } from '../../linux/interface.js';
+import { createUring, URING_MEMORY, type UringHandle } from '../../linux/io-uring.js';
+import { libc, SystemError } from '../../linux/libc.js';
+import { restorePages } from '../../linux/pages.js';
+import { openTapQueue, tapLink, tapMissed } from '../../linux/tun.js';
+import type { Heap } from '../../memory/heap.js';
+import { type Device, type DeviceContext, type LinkReport, type Queues, SetupError } from '../device.js';
+import type { TapSpec } from '../spec.js';
+import type { TapHandle } from './queues.js';
+
+function advice(error: SystemError, name: string): string {
+  if (error.is('ENOENT', 'ENODEV'))
+    return 'load the driver with "modprobe tun", or give a container the device /dev/net/tun';
+  if (error.is('EPERM', 'EACCES')) {
+    return `it needs CAP_NET_ADMIN: run as root, or have root make the device with "ip tuntap add ${name} mode tap multi_queue user $USER; ip link set ${name} up"`;
+  }
+  if (error.is('EBUSY')) return 'another program has the device open';
+  return error.is('EINVAL') ? `${name} exists and is not a TAP device; use xdp:${name}, or another name` : 'see dmesg';
+}
+
+export class TapDevice implements Device {
+  readonly input = 'endless';
+  readonly parallelism: number;
+  readonly framesHeld = 0;
+  mode = '';
+  private readonly fds: number[] = [];
+  private readonly rings: UringHandle[] = [];
+  private heap?: Heap;
+  private whyPlain?: string;
+  private missedBefore = 0;
+  private mtu = 0;
+
+  constructor(private readonly spec: TapSpec) {
+    this.parallelism = spec.queues ?? Number.POSITIVE_INFINITY;
+    if (spec.io === 'plain') this.whyPlain = 'as asked';
+  }
+
+  open({ heap, ioWorkers }: DeviceContext): Queues {
+    const { name, mtu, queues = ioWorkers } = this.spec;
+    this.heap = heap;
+    try {
+      this.attach(queues);
+      if (mtu !== undefined && readLink(name)?.mtu !== mtu) setMtu(name, mtu);
+      setUp(name);
+    } catch (error) {
+      throw error instanceof SystemError
+        ? new SetupError(`tap:${name}: ${error.message}; ${advice(error, name)}`)
+        : error;
+    }
+    this.missedBefore = tapMissed(this.fds[0]);
+    const handles = (): TapHandle[] => this.fds.map((fd) => ({ type: 'tap', fd, ring: this.createRing(heap) }));
+    const opened = { receivers: handles(), transmitters: handles() };
+    const count = this.fds.length;
+    this.mode = `${count} queue${count > 1 ? 's' : ''}, ${this.whyPlain ? `plain calls (${this.whyPlain})` : 'io_uring'}`;
+    return opened;
+  }
+
+  link(): LinkReport | undefined {
+    const link = tapLink(this.fds[0]);
+    if (link === 'hidden') return undefined;
+    if (link === 'gone') return { state: 'gone', mtu: this.mtu };
+    this.mtu = link.mtu;
+    return { state: link.up ? 'up' : 'down', mtu: link.mtu };
+  }
+
+  kernelCounters(): Record<string, number> {
+    return { missed: Math.max(0, tapMissed(this.fds[0]) - this.missedBefore) };
+  }
+
+  close(): number {
+    for (const { fd, sqes } of this.rings.splice(0)) {
+      libc.close(fd);
+      // The kernel lets go of a ring's pages later, so the arena takes fresh ones.
+      if (this.heap) restorePages(this.heap.arena, sqes, URING_MEMORY);
+      this.heap?.free(sqes);
+    }
+    for (const fd of this.fds.splice(0)) libc.close(fd);
+    return 0;
+  }
+
+  /** A device that someone else made may have one queue only. */
+  private attach(queues: number): void {
+    try {
+      while (this.fds.length < queues) this.fds.push(openTapQueue(this.spec.name, true));
+    } catch (error) {
+      if (!(error instanceof SystemError && error.is('EINVAL')) || this.fds.length > 0) throw error;
+      this.fds.push(openTapQueue(this.spec.name, false));
+      if ((this.spec.queues ?? 1) > 1) {
+        throw new SetupError(
+          `tap:${this.spec.name}: the device was made without multi_queue, so it cannot have ${queues} queues`,
+        );
+      }
+    }
+  }
+
+  private createRing(heap: Heap): UringHandle | undefined {
+    if (this.whyPlain) return undefined;
+    const memory = heap.allocate(URING_MEMORY);
+    try {
+      return this.rings[this.rings.push(createUring(heap.arena, memory)) - 1];
+    } catch (error) {
+      heap.free(memory);
+      if (!(error instanceof SystemError)) throw error;
+      this.whyPlain = error.is('EINVAL') ? 'io_uring needs Linux 6.5' : error.message;
+      if (this.spec.io === 'uring') throw new SetupError(`tap:${this.spec.name}: ${this.whyPlain}; leave out io=uring`);
+      return undefined;
+    }
+  }
+}

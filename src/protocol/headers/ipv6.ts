@@ -1,0 +1,53 @@
+import { bits, defineHeader, followedBy, integer, ipv6Address, type Successor } from '../header.js';
+
+const nextHeaderAt = (offset: number): Successor => ({
+  space: 'ip',
+  by: bits(offset, 8),
+  skips: ['ipv6_ext', 'ipv6_frag_ext'],
+});
+
+export const ipv6 = defineHeader({
+  name: 'ipv6',
+  about: 'IPv6 (RFC 8200)',
+  size: 40,
+  extent: { bits: bits(32, 16), base: 40, endsPacket: true },
+  requires: [{ bits: bits(0, 4), value: 6 }],
+  presets: [{ bits: bits(56, 8), value: 64 }],
+  fields: {
+    tc: integer(4, 8),
+    flow: integer(12, 20),
+    length: integer(32, 16),
+    proto: integer(48, 8),
+    hop: integer(56, 8),
+    src: ipv6Address(64),
+    dst: ipv6Address(192),
+    has_frag_ext: followedBy('ipv6_frag_ext'),
+  },
+  defaultMask: ['src', 'dst'],
+  tuple: ['src', 'dst', 'proto'],
+  selectedBy: { ethertype: [0x86dd], ip: [41] },
+  next: nextHeaderAt(48),
+  addresses: bits(64, 256),
+});
+
+export const ipv6Extension = defineHeader({
+  name: 'ipv6_ext',
+  about: 'IPv6 hop-by-hop, routing or destination options header',
+  size: 8,
+  length: { base: 8, terms: [{ bits: bits(8, 8), scale: 8 }] },
+  fields: { next_hdr: integer(0, 8) },
+  defaultMask: ['next_hdr'],
+  selectedBy: { ip: [60, 0, 43] },
+  next: nextHeaderAt(0),
+});
+
+export const ipv6Fragment = defineHeader({
+  name: 'ipv6_frag_ext',
+  about: 'IPv6 fragment header',
+  size: 8,
+  fields: { next_hdr: integer(0, 8), frag_data: integer(16, 16), packet_id: integer(32, 32) },
+  defaultMask: ['next_hdr'],
+  selectedBy: { ip: [44] },
+  next: nextHeaderAt(0),
+  fragment: { offset: bits(16, 13) },
+});

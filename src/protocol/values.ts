@@ -1,0 +1,114 @@
+/** Field values as people write them, and as network-order bytes. */
+import { isIPv6 } from 'node:net';
+import type { Bits, Format } from './header.js';
+
+/** A number, an address as text, or the bytes themselves. */
+export type Value = number | bigint | string | Uint8Array;
+
+export interface ValueType {
+  readonly format: Format;
+  /** In bits. */
+  readonly width: number;
+}
+
+/** A value that does not suit its field. The message completes a sentence that names the field. */
+export class ValueError extends Error {}
+
+const MAC_ADDRESS =
+  /^(?:[\da-f]{1,2}([:-])(?:[\da-f]{1,2}\1){4}[\da-f]{1,2}|[\da-f]{4}([:.-])[\da-f]{4}\2[\da-f]{4})$/i;
+
+export function describeType({ format, width }: ValueType): string {
+  if (format === 'integer') return `a number from 0 to ${allOnes(width)}`;
+  return { mac: 'a MAC address', ipv4: 'an IPv4 address', ipv6: 'an IPv6 address' }[format];
+}
+
+export const allOnes = (width: number): bigint => (1n << BigInt(width)) - 1n;
+
+/** Returns -1 for anything but four decimal numbers with dots between. */
+export function parseIpv4(text: string): number {
+  let address = 0;
+  let part = -1;
+  let dots = 0;
+  for (let n = 0; n < text.length; n++) {
+    const digit = text.charCodeAt(n) - 48;
+    if (digit >= 0 && digit <= 9 && part !== 0) part = Math.max(part, 0) * 10 + digit;
+    else if (text[n] === '.' && part >= 0) [address, part, dots] = [address * 256 + part, -1, dots + 1];
+    else return -1;
+    if (part > 255) return -1;
+  }
+  return dots === 3 && part >= 0 ? address * 256 + part : -1;
+}
+
+function parseMac(text: string): number {
+  if (!MAC_ADDRESS.test(text)) return -1;
+  const parts = text.split(/[:.-]/);
+  return parts.reduce((sum, part) => sum * 2 ** (48 / parts.length) + Number.parseInt(part, 16), 0);
+}
+
+function parseIpv6(text: string): bigint {
+  if (!isIPv6(text) || text.includes('%')) return -1n;
+  const groups = (half = ''): string =>
+    half
+      .split(':')
+      .map((group) => (group.includes('.') ? parseIpv4(group).toString(16).padStart(8, '0') : group.padStart(4, '0')))
+      .join('');
+  const [head, tail] = text.split('::').map((half) => (half ? groups(half) : ''));
+  return BigInt(`0x${head}${(tail ?? '').padStart(32 - head.length, '0')}`);
+}
+
+function parse({ format, width }: ValueType, value: Value): number | bigint {
+  if (typeof value === 'number') return Number.isSafeInteger(value) ? value : -1;
+  if (typeof value === 'bigint') return value;
+  if (typeof value === 'string') {
+    return format === 'ipv4'
+      ? parseIpv4(value)
+      : format === 'mac'
+        ? parseMac(value)
+        : format === 'ipv6'
+          ? parseIpv6(value)
+          : -1;
+  }
+  return value instanceof Uint8Array && value.length === Math.ceil(width / 8) ? readBytes(value, 0, value.length) : -1;
+}
+
+/** The value as an integer that is known to fit the field. */
+export function toInteger(type: ValueType, value: Value): number | bigint {
+  const integer = parse(type, value);
+  if (integer >= 0 && (type.width <= 30 ? integer < 1 << type.width : integer < 2 ** type.width)) return integer;
+  const shown = typeof value === 'string' ? `"${value}"` : String(value);
+  throw new ValueError(`takes ${describeType(type)}, not ${shown}`);
+}
+
+export function readBytes(bytes: Uint8Array, at: number, size: number): bigint {
+  let value = 0n;
+  for (let n = 0; n < size; n++) value = (value << 8n) | BigInt(bytes[at + n]);
+  return value;
+}
+
+/** Writes an integer into `size` bytes, most significant first. */
+export function writeBytes(bytes: Uint8Array, at: number, size: number, value: number | bigint): void {
+  if (typeof value === 'bigint') {
+    for (let end = size, rest = value; end > 0; end -= 4, rest >>= 32n) {
+      writeBytes(bytes, at + Math.max(0, end - 4), Math.min(4, end), Number(rest & 0xffffffffn));
+    }
+    return;
+  }
+  for (let n = 0; n < size; n++) bytes[at + size - 1 - n] = n < 4 ? value >>> (8 * n) : value / 2 ** (8 * n);
+}
+
+function span({ offset, width }: Bits): { first: number; size: number; shift: bigint } {
+  const first = offset >> 3;
+  const size = Math.ceil((offset + width) / 8) - first;
+  return { first, size, shift: BigInt((first + size) * 8 - offset - width) };
+}
+
+export function getBits(header: Uint8Array, bits: Bits): bigint {
+  const { first, size, shift } = span(bits);
+  return (readBytes(header, first, size) >> shift) & allOnes(bits.width);
+}
+
+export function setBits(header: Uint8Array, bits: Bits, value: number | bigint): void {
+  const { first, size, shift } = span(bits);
+  const others = readBytes(header, first, size) & ~(allOnes(bits.width) << shift);
+  writeBytes(header, first, size, others | (BigInt(value) << shift));
+}

@@ -1,0 +1,38 @@
+/** The primitive encodings of the WebAssembly binary format (core specification, chapter 5). */
+
+/** Bytes as a tree, so that joining code never copies it. */
+export type Code = number | readonly Code[];
+
+export type ValueType = 'i32' | 'i64' | 'f64' | 'v128';
+
+export const TYPE_CODES: Record<ValueType, number> = { i32: 0x7f, i64: 0x7e, f64: 0x7c, v128: 0x7b };
+
+export function unsigned(value: number): Code {
+  if (!Number.isInteger(value) || value < 0) throw new RangeError(`${value} is not an unsigned integer`);
+  return value < 0x80 ? value : [(value & 0x7f) | 0x80, unsigned(Math.floor(value / 0x80))];
+}
+
+export function signed(value: bigint): Code {
+  const low = Number(value & 0x7fn);
+  return value >= -64n && value < 64n ? low : [low | 0x80, signed(value >> 7n)];
+}
+
+export function flatten(code: Code, into: number[] = []): number[] {
+  if (typeof code === 'number') into.push(code);
+  else for (const part of code) flatten(part, into);
+  return into;
+}
+
+/** Prefixes a count of entries. */
+export function vector(entries: readonly Code[]): Code {
+  return [unsigned(entries.length), entries];
+}
+
+/** Prefixes a length in bytes. */
+export function sized(code: Code): Code {
+  return vector(flatten(code));
+}
+
+export function name(text: string): Code {
+  return vector([...Buffer.from(text)]);
+}

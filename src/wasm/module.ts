@@ -1,0 +1,92 @@
+import { setFlagsFromString } from 'node:v8';
+import { type Code, flatten, name, sized, TYPE_CODES, unsigned, vector } from './encoding.js';
+import { type I32, Int, i32, type Operand } from './expression.js';
+import { type Callee, FunctionBuilder, type Local } from './function.js';
+
+const MAGIC = [0x00, 0x61, 0x73, 0x6d, 1, 0, 0, 0];
+const SECTION = { custom: 0, type: 1, import: 2, function: 3, export: 7, code: 10 };
+const MAX_PAGES = 65536;
+
+type Body = (f: FunctionBuilder, ...parameters: Local[]) => Operand | undefined | void;
+
+/**
+ * Assembles a module that imports `env.memory`, and `env.table` if it calls through one. Writing the binary form
+ * directly takes a tenth of the time that a text assembler needs, and that time is paid for every new shape.
+ */
+export class ModuleBuilder {
+  private readonly types: string[] = [];
+  private readonly imported: Code[] = [];
+  private readonly functions: { title: string; type: number; builder: FunctionBuilder }[] = [];
+  private usesTable = false;
+
+  /** Imports `env.<title>`, which returns nothing. Imports come before any function is defined. */
+  import(title: string, parameters: number): Callee {
+    if (this.functions.length > 0) throw new Error('imports come first');
+    return { index: this.imported.push([name('env'), name(title), 0x00, this.typeOf(parameters, false)]) - 1 };
+  }
+
+  /** Defines and exports a function. It has a result if `body` returns one. */
+  function(title: string, parameterNames: readonly string[], body: Body): Callee {
+    const builder = new FunctionBuilder(parameterNames);
+    const result = body(builder, ...builder.parameters);
+    if (result !== undefined) builder.emit(i32(result).code);
+    const type = this.typeOf(parameterNames.length, result !== undefined);
+    return { index: this.imported.length + this.functions.push({ title, type, builder }) - 1 };
+  }
+
+  /** Calls the function in a slot of the table for its result. */
+  callSlot(slot: I32, ...values: I32[]): I32 {
+    this.usesTable = true;
+    const type = this.typeOf(values.length, true);
+    return new Int('i32', [values.map((value) => value.code), slot.code, 0x11, type, 0]);
+  }
+
+  encode(): Uint8Array<ArrayBuffer> {
+    const memory = [name('env'), name('memory'), 0x02, 0x03, 1, unsigned(MAX_PAGES)];
+    const table = [name('env'), name('table'), 0x01, 0x70, 0x00, 0];
+    const each = (entry: (f: (typeof this.functions)[number], index: Code) => Code): Code =>
+      vector(this.functions.map((f, n) => entry(f, unsigned(this.imported.length + n))));
+    const localNames = ({ variables }: FunctionBuilder): Code =>
+      vector(variables.map((variable, n) => [unsigned(n), name(variable.name)]));
+    const names = [
+      [name('name'), 1, sized(each((f, index) => [index, name(f.title)]))],
+      [2, sized(each((f, index) => [index, localNames(f.builder)]))],
+    ];
+    return Uint8Array.from(
+      flatten([
+        MAGIC,
+        [SECTION.type, sized(vector(this.types.map((type) => JSON.parse(type))))],
+        [SECTION.import, sized(vector([...this.imported, memory, ...(this.usesTable ? [table] : [])]))],
+        [SECTION.function, sized(each((f) => f.type))],
+        [SECTION.export, sized(each((f, index) => [name(f.title), 0x00, index]))],
+        [SECTION.code, sized(each((f) => f.builder.encode()))],
+        [SECTION.custom, sized(names)],
+      ]),
+    );
+  }
+
+  private typeOf(parameters: number, hasResult: boolean): number {
+    const integers = (count: number): Code => vector(Array(count).fill(TYPE_CODES.i32));
+    const type = JSON.stringify([0x60, integers(parameters), integers(hasResult ? 1 : 0)]);
+    if (!this.types.includes(type)) this.types.push(type);
+    return this.types.indexOf(type);
+  }
+}
+
+/**
+ * Compiles every function with V8's optimising tier before it returns, so that baseline code never meets traffic.
+ * The flags are the whole process's, so they are put back for the sake of the program that Weir lives in.
+ */
+export function optimise(bytes: Uint8Array<ArrayBuffer>): WebAssembly.Module {
+  const lazyTiers = ['liftoff', 'wasm-tier-up', 'wasm-dynamic-tiering', 'wasm-lazy-compilation'];
+  setFlagsFromString(lazyTiers.map((flag) => `--no-${flag}`).join(' '));
+  try {
+    return new WebAssembly.Module(bytes);
+  } finally {
+    setFlagsFromString(lazyTiers.map((flag) => `--${flag}`).join(' '));
+  }
+}
+
+export function instantiate<Exports>(module: WebAssembly.Module, env: WebAssembly.ModuleImports): Exports {
+  return new WebAssembly.Instance(module, { env }).exports as Exports;
+}
