@@ -32,7 +32,7 @@ export const INTERFACE_CONSTANTS = {
   ETHTOOL_GCHANNELS: 0x3c,
   ETH_FLAG_RXVLAN: 1 << 8,
   ETH_FLAG_LRO: 1 << 15,
-  AF_UNIX: 1,
+  AF_INET: 2,
   AF_PACKET: 17,
   SOCK_DGRAM: 2,
   SOL_PACKET: 263,
@@ -58,7 +58,7 @@ export function isInterfaceName(name: string): boolean {
 }
 
 function request(name: string, command: keyof typeof K, value: number | bigint = 0): Buffer {
-  const socket = check(libc.socket(K.AF_UNIX, K.SOCK_DGRAM | O_CLOEXEC, 0), 'opening a socket');
+  const socket = check(libc.socket(K.AF_INET, K.SOCK_DGRAM | O_CLOEXEC, 0), 'opening a socket');
   try {
     const ifreq = pack(Ifreq, { name: Buffer.from(name), value });
     check(libc.ioctl(socket, K[command], ifreq), `${command} on ${name}`);

@@ -1,0 +1,42 @@
+/** The lab, for tests. */
+import { fileURLToPath } from 'node:url';
+import { expect, onTestFinished } from 'vitest';
+import { ADDRESSES, Lab } from '../../tools/lab.js';
+import { background, start } from './cli.js';
+import { needs } from './needs.js';
+
+const TRANSFER = fileURLToPath(new URL('transfer.mjs', import.meta.url));
+let labs = 0;
+
+export function openLab(context) {
+  needs(context, 'root', 'ip', 'ping');
+  const lab = new Lab(`weir-test-${process.pid}-${labs++}`).create();
+  onTestFinished(() => lab.destroy());
+  return lab;
+}
+
+/** Weir between the two hosts. A link is 'tap' or 'veth', and may be followed by the port's options. */
+export async function bridge(lab, left, right, words = [], command?) {
+  const links = Object.entries({ left, right });
+  const ports = links.map(([side, link]) => link.replace(/^\w+/, (kind) => lab.connect(side, kind)));
+  const weir = await start(['--port', ...ports, ...words], lab, command);
+  for (const [side, link] of links) if (link.startsWith('tap')) lab.adoptTap(side);
+  return Object.assign(weir, { ports });
+}
+
+export function expectPing(lab, address = ADDRESSES.right, options = '') {
+  expect(lab.run('left', `ping -c 3 -i 0.02 -w 5 ${options}${address}`)).toMatch(/ 3 received/);
+}
+
+/** Sends random bytes over TCP from left to right, and compares the checksums of the two ends. */
+export async function expectTransfer(lab, megabytes, address = ADDRESSES.right, streams = 1) {
+  const end = (side, role) =>
+    background(...lab.command(side, process.execPath, TRANSFER, role, address, `${megabytes}`, `${streams}`));
+  const receiver = end('right', 'receive');
+  await receiver.says('listening');
+  const sender = end('left', 'send');
+  expect([await sender.exited, await receiver.exited], sender.stderr + receiver.stderr).toEqual([0, 0]);
+  const digests = ({ stdout }) => stdout.match(/^\d+ \w+$/gm).sort();
+  expect(digests(receiver)).toEqual(digests(sender));
+  expect(digests(receiver).map((line) => Number.parseInt(line, 10))).toEqual(Array(streams).fill(megabytes * 1e6));
+}

@@ -1,0 +1,144 @@
+/**
+ * The real library, controller and compiled pipeline on one thread, with arrays in the place of ports. A test that
+ * is about rules and packets needs no threads and no files.
+ */
+import { EventEmitter } from 'node:events';
+import { MessageChannel } from 'node:worker_threads';
+import { expect, onTestFinished } from 'vitest';
+import { Connection } from '../../src/api/connection.js';
+import { Controller } from '../../src/control/controller.js';
+import { settle } from '../../src/control/options.js';
+import { WorkerContext } from '../../src/datapath/context.js';
+import { Dispatcher, Pipeline } from '../../src/datapath/sinks.js';
+import { ReceiveStage } from '../../src/datapath/stages.js';
+import { Forwarder, runScript } from '../../src/index.js';
+import { Arena } from '../../src/memory/arena.js';
+import { HEADROOM } from '../../src/memory/frame-pool.js';
+import { Flag, Packet } from '../../src/memory/packet.js';
+import { expectBalanced } from './cli.js';
+
+class DirectConnection extends Connection {
+  constructor(
+    arena,
+    private readonly controller,
+    private readonly calls = controller.calls(),
+  ) {
+    super(arena, undefined);
+  }
+
+  override call(name, ...values) {
+    return this.calls[name](...structuredClone(values, { transfer: name === 'briefWorker' ? [values[1]] : [] }));
+  }
+
+  override ring() {
+    while (this.controller.queues.serve()) this.controller.housekeep();
+  }
+}
+
+export class Rig {
+  readonly weir: Forwarder;
+  readonly flow: Forwarder['flow'];
+  private readonly context;
+  private readonly pipeline;
+  private sent = [];
+
+  constructor({ ports = 2, ...options } = {}) {
+    const arena = Arena.reserve(2 ** 30);
+    const settings = settle({
+      ports: Array.isArray(ports) ? ports : Array(ports).fill('null'),
+      workers: 1,
+      ...options,
+    });
+    const controller = new Controller(arena, settings, () => {});
+    const connection = new DirectConnection(arena, controller);
+    this.weir = new (Forwarder as never)(new EventEmitter(), connection, settings.ports.length, settings.queues);
+    this.flow = this.weir.flow;
+
+    const { port1, port2: parts } = new MessageChannel();
+    const briefing = connection.call('briefWorker', 0, port1);
+    this.context = new WorkerContext({ ...briefing, memory: arena.memory, parts, replaying: true }, () => {});
+    const outputs = settings.ports.map((_, port) => ({
+      transmit: (list, count) => this.collect(port, list, count),
+      tend: () => false,
+    }));
+    this.pipeline = new Pipeline(this.context, new Dispatcher(this.context, outputs, []));
+
+    onTestFinished(() => {
+      this.context.frames.shrink();
+      const statistics = this.weir.statistics();
+      controller.close();
+      expectBalanced(statistics);
+    });
+  }
+
+  /** Runs commands that must succeed, and returns their answers. */
+  script(text) {
+    const answers = [];
+    expect(runScript(this.weir, { text }, { print: (answer) => answers.push(answer) })).toEqual([]);
+    return answers.join('\n');
+  }
+
+  /** The first error of some commands, as "COLUMN: message". */
+  refusal(text) {
+    const [error] = runScript(this.weir, { text });
+    return error && `${error.column}: ${error.message}`;
+  }
+
+  /**
+   * Passes packets through, and returns those that were sent. A packet is its bytes, or `{ bytes, length, time }`, where
+   * the bytes past `length` lie in the frame but are not part of the packet.
+   */
+  send(packets, port = 0) {
+    const { arena, frames } = this.context;
+    let next = 0;
+    const receive = (list, max) => {
+      const count = Math.min(max, packets.length - next);
+      for (let n = 0; n < count; n++) {
+        const given = packets[next++];
+        const { bytes, length = bytes.length, time = 0n } = given instanceof Uint8Array ? { bytes: given } : given;
+        expect(frames.take(frames.pool.classFor(bytes.length), list + n * 4, 1)).toBe(1);
+        const packet = arena.u32[list / 4 + n];
+        const data = arena.get32(packet, Packet.buffer) + HEADROOM;
+        arena.u8.set(bytes, data);
+        arena.set32(packet, Packet.data, data);
+        arena.set32(packet, Packet.length, length);
+        arena.set64(packet, Packet.time, time);
+      }
+      return count;
+    };
+    const stage = new ReceiveStage(this.context, port, { receive }, this.pipeline);
+    this.sent = [];
+    while (next < packets.length) stage.run();
+    return this.sent;
+  }
+
+  /** The one packet that comes out, if any does. */
+  pass(packet, port = 0) {
+    const sent = this.send([packet], port);
+    expect(sent.length).toBeLessThan(2);
+    return sent[0];
+  }
+
+  /** The reasons that have a count. */
+  get drops() {
+    return Object.fromEntries(Object.entries(this.weir.statistics().drops).filter(([, count]) => count > 0));
+  }
+
+  hits(id, port = 0) {
+    return Number(this.flow.count(port, id).hits);
+  }
+
+  private collect(port, list, count) {
+    const { arena, kernels, frames, worker } = this.context;
+    for (const packet of arena.u32.subarray(list / 4, list / 4 + count)) {
+      this.sent.push({
+        port,
+        queue: arena.get32(packet, Packet.queue),
+        mark: arena.get16(packet, Packet.flags) & Flag.marked ? arena.get32(packet, Packet.mark) : undefined,
+        bytes: Buffer.from(arena.bytes(arena.get32(packet, Packet.data), arena.get32(packet, Packet.length))),
+      });
+    }
+    kernels.countSent(worker, port, list, count);
+    frames.give(list, count);
+  }
+}
