@@ -8,8 +8,9 @@ import { describeMachine, formatResult, type Result, resultOf } from './report.j
 import type { Scratch, Workload } from './workload.js';
 import { CLOSED_LOOP_WORKLOADS } from './workloads/closed-loop.js';
 import { EXACT_WORKLOADS } from './workloads/exact.js';
+import { LOADING_WORKLOADS } from './workloads/loading.js';
 
-const WORKLOADS: Workload[] = [...EXACT_WORKLOADS, ...CLOSED_LOOP_WORKLOADS];
+const WORKLOADS: Workload[] = [...EXACT_WORKLOADS, ...CLOSED_LOOP_WORKLOADS, ...LOADING_WORKLOADS];
 
 function lacks(need: string): boolean {
   if (need === 'root') return process.getuid?.() !== 0;

@@ -1,7 +1,7 @@
-import { MessagePort, receiveMessageOnPort } from 'node:worker_threads';
+import { MessageChannel, MessagePort, receiveMessageOnPort } from 'node:worker_threads';
 import type { Calls } from '../control/controller.js';
-import { unpackError } from '../control/events.js';
-import type { Answer, Request } from '../control/server.js';
+import { type Answer, type Request, unpackError } from '../control/events.js';
+import type { LineRequest } from '../control/server.js';
 import type { Arena } from '../memory/arena.js';
 import { ROOT, Root } from '../memory/root.js';
 
@@ -43,12 +43,20 @@ export class Connection {
 
   checkOpen(): void {
     if (this.closed) throw new Error('the forwarder is closed');
-    if (this.arena.get32(ROOT, Root.controlEnded)) throw new Error('the control thread has ended');
+    if (this.arena.get32(ROOT, Root.controlEnded))
+      throw new Error('the forwarder is closed: its control thread has ended');
   }
 
-  /** Ends the control thread. */
-  shutDown(): void {
-    if (!this.closed && !this.arena.acquire(ROOT, Root.controlEnded)) this.send({ call: 'close', values: [] });
+  /** A line for another thread. */
+  extend(): MessagePort {
+    const { port1, port2 } = new MessageChannel();
+    this.send({ call: 'attach' satisfies LineRequest, values: [port1] });
+    return port2;
+  }
+
+  /** `close` ends the control thread too. */
+  hangUp(call: Exclude<LineRequest, 'attach'>): void {
+    if (!this.closed && !this.arena.acquire(ROOT, Root.controlEnded)) this.send({ call, values: [] });
     this.closed = true;
   }
 

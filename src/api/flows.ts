@@ -1,104 +1,237 @@
-import { Kind, Operation, Status } from '../control/operations.js';
-import { noSuchRule, type RuleCount, type RuleInfo } from '../control/rule-calls.js';
+import type { Age, Aged } from '../control/ageing.js';
+import { Kind, Operation } from '../control/operations.js';
+import { type FlowConfiguration, type FlowInfo, MAX_FLOW_QUEUES, MAX_QUEUE_SIZE } from '../control/queue-settings.js';
+import type { ActionState, RuleCount, RuleInfo } from '../control/rule-calls.js';
 import { drawRuleId } from '../control/rule-ids.js';
-import type { Limits } from '../flow/arguments.js';
+import { ActionPlan, actionSignature } from '../flow/action-plan.js';
+import type { Action } from '../flow/actions/index.js';
+import { checkKeys, checkNumber, DIRECTIONS, type Directions, directionOf } from '../flow/attributes.js';
 import { FlowError } from '../flow/errors.js';
-import { type Rule, RuleLowering, type RulePlan } from '../flow/rule.js';
+import { actionsOnly, headersOf, type Rule, RuleLowering } from '../flow/rule.js';
+import { type ActionShape, OWN_REFERENCES } from '../flow/shape.js';
 import type { Count } from '../memory/counter-pool.js';
-import type { Connection } from './connection.js';
+import type { Client } from './client.js';
+import { FlowQueue } from './flow-queue.js';
 import { OperationRing } from './operation-ring.js';
 
-const RING_BYTES = 2 ** 18;
+type Done = (error?: FlowError) => void;
+
+/** Plain rules that wait for the control thread are handed over this many at a time. */
+const BATCH = 256;
+
+const namesSomething = ({ references }: ActionShape): boolean =>
+  references.some(({ kind }) => !OWN_REFERENCES.includes(kind));
 
 /** rte_flow. Each call returns when its change is in force on every worker, or throws a `FlowError` and changes nothing. */
 export class Flows {
-  private readonly lowering: RuleLowering;
-  private readonly ring: OperationRing;
-  private readonly formNumbers = new Map<RulePlan, number>();
+  private readonly lowering = new RuleLowering();
+  private readonly ring: OperationRing<Done>;
+  private readonly queues = new Map<string, FlowQueue>();
 
   /** @internal */
-  constructor(
-    private readonly connection: Connection,
-    limits: Limits,
-  ) {
-    this.lowering = new RuleLowering(limits);
-    this.ring = new OperationRing(connection, RING_BYTES);
+  constructor(private readonly client: Client) {
+    this.ring = new OperationRing(client.connection, client.connection.call('openOwnQueue'));
   }
 
   /** Returns the rule's id, which is the port's highest live id plus 1. */
   create(port: number, rule: Rule): number {
-    const { arena } = this.connection;
-    const { plan, conditions } = this.lowering.lower(port, rule);
-    const form = this.formNumber(plan);
-    const { dataSize } = plan.actions.shape;
-    const operation = this.ring.begin(Kind.create, dataSize + plan.pattern.size);
-    plan.actions.write(rule.actions, arena.u8, operation + Operation.values.offset);
-    plan.pattern.write(conditions, arena.u8, operation + Operation.values.offset + dataSize);
-    arena.set16(operation, Operation.form, form);
-    arena.set32(operation, Operation.group, rule.group ?? 0);
-    arena.set32(operation, Operation.priority, rule.priority ?? 0);
-    return this.perform(operation, port, drawRuleId(arena, port));
+    return this.perform((done) => this.createSoon(port, rule, done));
   }
 
   /** Throws what `create` would. */
   validate(port: number, rule: Rule): void {
-    this.lowering.lower(port, rule);
+    const scope = this.client.scope(port);
+    const { actions } = this.lowering.lower(rule, scope).plan;
+    const data = actions.data(rule.actions, scope);
+    if (namesSomething(actions.shape)) this.client.ask('checkReferences', port, actions.shape, data);
+  }
+
+  /** Gives a rule other actions, in one step. It keeps its id and its place in the order, and its counters start again. */
+  update(port: number, id: number, actions: readonly Action[]): void {
+    const { arena } = this.client.connection;
+    const scope = this.client.scope(port);
+    const old = this.client.ask('formOfRule', port, id);
+    actionSignature(actions, scope);
+    const plan = new ActionPlan(actions, old.actions.direction, scope, headersOf(old.match));
+    const form = this.client.formNumber(actionsOnly(plan));
+    const operation = this.begin(Kind.update, plan.shape.dataSize);
+    plan.write(actions, scope, arena.u8, operation + Operation.values.offset);
+    arena.set16(operation, Operation.form, form);
+    this.perform((done) => this.ring.commit(operation, port, id, done));
   }
 
   destroy(port: number, id: number): void {
-    this.checkRule(port, id);
-    this.perform(this.ring.begin(Kind.destroy, 0), port, id);
+    this.client.scope(port);
+    this.perform((done) => this.ring.commit(this.begin(Kind.destroy, 0), port, id, done));
   }
 
-  /** Destroys every rule that was created on the port. */
+  /** Destroys every rule that was created on the port, those in template tables too. */
   flush(port: number): void {
-    this.lowering.checkPort(port);
-    this.connection.call('flushRules', port);
+    this.client.ask('flushRules', port);
   }
 
   /** By group, then priority, then id. */
   list(port: number): RuleInfo[] {
-    this.lowering.checkPort(port);
-    return this.connection.call('listRules', port);
+    return this.client.ask('listRules', port);
   }
 
-  /** Reads a rule's `count` action. If it has several, `nth` says which, from 0. */
-  count(port: number, id: number, nth = 0): Count {
-    this.checkRule(port, id);
-    const count = this.connection.call('readCounts', port, id)[nth];
-    if (!count) throw new FlowError('action', `rule ${id} has no ${nth ? 'such ' : ''}count action`, { field: 'rule' });
-    return count;
+  describe(port: number, id: number): RuleInfo {
+    return this.client.ask('describeRule', port, id);
+  }
+
+  /** The id of the newest rule that was given this `userId`. */
+  find(port: number, userId: number | bigint): number | undefined {
+    return this.client.ask('findUserId', port, BigInt(userId));
+  }
+
+  /** The state of all a rule's actions, the indirect ones too. */
+  query(port: number, id: number): ActionState {
+    return this.client.ask('queryRule', port, id);
+  }
+
+  /** Reads a rule's first `count`. */
+  count(port: number, id: number): Count {
+    return this.query(port, id).counts[0] ?? noSuchAction(id, 'count');
+  }
+
+  age(port: number, id: number): Age {
+    return this.query(port, id).ages[0] ?? noSuchAction(id, 'age');
   }
 
   /** The first `count` of every rule that has one. */
   counts(): RuleCount[] {
-    const rows = this.connection.call('readAllCounts');
-    return Array.from({ length: rows.length / 4 }, (_, n) => {
-      const [port, id, hits, bytes] = rows.subarray(n * 4);
-      return { port, id, hits, bytes };
+    const rows = this.client.connection.call('readAllCounts');
+    return Array.from({ length: rows.length / 4 }, (_, n) => ({
+      port: rows[n * 4],
+      id: rows[n * 4 + 1],
+      hits: rows[n * 4 + 2],
+      bytes: rows[n * 4 + 3],
+    }));
+  }
+
+  /** What has had no hit for its `age` timeout. On a port with `strictQueues`, `queue` picks the rules of one flow queue. */
+  aged(port: number, queue?: number): Aged {
+    return this.client.ask('listAged', port, this.client.ask('configuration', port)?.strictQueues ? queue : undefined);
+  }
+
+  /** What happens to the packets that no rule of a group takes. An empty list lets them go on again. */
+  setMissActions(port: number, where: Directions & { group: number }, actions: readonly Action[]): void {
+    const scope = this.client.scope(port);
+    checkKeys(where, [...DIRECTIONS, 'group'], 'a group');
+    checkNumber('group', where.group);
+    actionSignature(actions, scope);
+    const plan = new ActionPlan(actions, directionOf(where), scope);
+    const unreadable = plan.shape.references.find(({ kind }) => kind === 'counter' || kind === 'timer');
+    if (unreadable) {
+      const { action } = unreadable;
+      throw new FlowError(
+        'action',
+        `nothing could read a miss action's ${plan.names[action]}; make it an indirect action`,
+        { action },
+      );
+    }
+    this.client.ask('setMissActions', port, where.group, actionsOnly(plan), plan.data(actions, scope));
+  }
+
+  info(port: number): FlowInfo {
+    return this.client.ask('flowInfo', port);
+  }
+
+  /** Gives a port its flow queues. It can be done again while none of them holds an operation. */
+  configure(port: number, configuration: FlowConfiguration): void {
+    checkKeys(
+      configuration,
+      ['queues', 'queueSize', 'counters', 'objects', 'strictQueues', 'hostPort'],
+      'a configuration',
+    );
+    checkNumber('the number of queues', configuration.queues ?? 0, 1, MAX_FLOW_QUEUES);
+    checkNumber('the size of the queues', configuration.queueSize ?? 0, 1, MAX_QUEUE_SIZE);
+    for (const field of ['counters', 'objects'] as const)
+      checkNumber(field, configuration[field], 0, Number.MAX_SAFE_INTEGER);
+    if (configuration.hostPort !== undefined) this.client.scope(configuration.hostPort);
+    this.closeQueues((queue) => queue.port === port && queue.length === 0);
+    this.client.ask('configure', port, configuration);
+  }
+
+  /** Takes one of a port's flow queues for this thread. */
+  queue<UserData = unknown>(port: number, number: number): FlowQueue<UserData> {
+    const queue = this.queues.get(`${port}/${number}`) ?? new FlowQueue(this.client, port, number);
+    this.queues.set(`${port}/${number}`, queue);
+    return queue as FlowQueue<UserData>;
+  }
+
+  /**
+   * Like `create`, but does not wait: `done` is called later, by `settle` at the latest. Only a lack of memory can
+   * still make the rule fail, so a script can go on to its next line.
+   * @internal
+   */
+  createSoon(port: number, rule: Rule, done: Done): number {
+    const { arena } = this.client.connection;
+    const scope = this.client.scope(port);
+    const { plan, conditions } = this.lowering.lower(rule, scope);
+    if (namesSomething(plan.actions.shape)) this.validate(port, rule);
+    const form = this.client.formNumber(plan.form);
+    const { dataSize } = plan.actions.shape;
+    const operation = this.begin(
+      rule.userId === undefined ? Kind.create : Kind.createWithUserId,
+      dataSize + plan.pattern.size,
+    );
+    plan.actions.write(rule.actions, scope, arena.u8, operation + Operation.values.offset);
+    plan.pattern.write(conditions, arena.u8, operation + Operation.values.offset + dataSize);
+    arena.set16(operation, Operation.form, form);
+    arena.set32(operation, Operation.group, rule.group ?? 0);
+    arena.set32(operation, Operation.priority, rule.priority ?? 0);
+    if (rule.userId !== undefined) arena.set64(operation, Operation.userId, BigInt(rule.userId));
+    return this.ring.commit(operation, port, drawRuleId(arena, port), done);
+  }
+
+  /**
+   * Waits until everything that this thread has asked for, and not postponed, is in force.
+   * @internal
+   */
+  settle(): void {
+    this.collect(0);
+    for (const queue of this.queues.values()) queue.waitUntilDone();
+  }
+
+  /** @internal */
+  close(): void {
+    this.closeQueues(() => true);
+    this.ring.close();
+  }
+
+  private closeQueues(which: (queue: FlowQueue) => boolean): void {
+    for (const [name, queue] of this.queues) if (which(queue) && this.queues.delete(name)) queue.close();
+  }
+
+  private begin(kind: number, valueBytes: number): number {
+    if (this.ring.length % BATCH === BATCH - 1) this.collect(2 * BATCH);
+    const operation = this.ring.begin(kind, valueBytes);
+    if (!operation) this.collect(0);
+    return operation || this.ring.begin(kind, valueBytes);
+  }
+
+  /** Pushes, and takes completions until no more than `most` are outstanding. */
+  private collect(most: number): void {
+    const { ring } = this;
+    ring.push();
+    while (ring.length > most) {
+      const operation = ring.pullWaiting();
+      ring.tag(ring.errorOf(operation));
+    }
+  }
+
+  private perform(start: (done: Done) => number): number {
+    let failure: FlowError | undefined;
+    const id = start((error) => {
+      failure = error;
     });
-  }
-
-  private checkRule(port: number, id: number): void {
-    this.lowering.checkPort(port);
-    if (!Number.isSafeInteger(id) || id < 0) throw noSuchRule(port, id);
-  }
-
-  private formNumber(plan: RulePlan): number {
-    const number = this.formNumbers.get(plan) ?? this.connection.call('defineForm', plan.form);
-    this.formNumbers.set(plan, number);
-    return number;
-  }
-
-  private perform(operation: number, port: number, id: number): number {
-    const { arena } = this.connection;
-    arena.set16(operation, Operation.port, port);
-    arena.setFloat(operation, Operation.id, id);
-    this.ring.commit(operation);
-    this.ring.push();
-    const status = arena.get8(this.ring.pullWaiting(), Operation.status);
-    if (status === Status.noSuchRule) throw noSuchRule(port, id);
-    if (status === Status.outOfMemory) throw new FlowError('unspecified', 'the shared memory is full');
+    this.collect(0);
+    if (failure) throw failure;
     return id;
   }
+}
+
+function noSuchAction(id: number, name: string): never {
+  throw new FlowError('action', `rule ${id} has no ${name} action`, { field: name });
 }

@@ -1,15 +1,23 @@
 import { EventEmitter } from 'node:events';
 import { MessageChannel, Worker } from 'node:worker_threads';
+import type { Aged } from '../control/ageing.js';
 import type { WorkerInfo } from '../control/controller.js';
 import { type ThreadEvent, unpackError } from '../control/events.js';
 import { type ForwarderOptions, settle } from '../control/options.js';
 import type { PortInfo } from '../control/port-set.js';
 import type { ControlTask } from '../control/server.js';
 import type { Statistics } from '../control/statistics.js';
+import { checkNumber } from '../flow/attributes.js';
 import { Arena } from '../memory/arena.js';
 import type { LogLevel } from '../ports/port.js';
+import type { SharedForwarder } from './attachment.js';
+import { Client } from './client.js';
 import { Connection } from './connection.js';
 import { Flows } from './flows.js';
+import { IndirectActions } from './indirect-actions.js';
+import { Injector, type TransmitOptions } from './injector.js';
+import { RxQueue } from './rx-queue.js';
+import { Templates } from './templates.js';
 import { entryPoint } from './threads.js';
 import { WorkerPool } from './worker-pool.js';
 
@@ -22,6 +30,8 @@ export interface ForwarderEvents {
   log: [LogEntry];
   /** All inputs were finite captures, and every packet of them has been dealt with. */
   drained: [];
+  /** Rules and indirect actions that have just had no hit for their `age` timeout. */
+  aged: [Aged];
   /** A thread has failed, and the forwarder cannot go on. Close it. */
   error: [Error];
 }
@@ -41,6 +51,11 @@ function opened(thread: Worker): Promise<ThreadEvent[]> {
 /** A packet forwarder: its ports, its rules and its threads. It keeps the process alive until it is closed. */
 export class Forwarder extends EventEmitter<ForwarderEvents> {
   readonly flow: Flows;
+  readonly templates: Templates;
+  readonly indirect: IndirectActions;
+  private readonly client: Client;
+  private readonly claims: RxQueue[] = [];
+  private injector?: Injector;
   private readonly exited: Promise<unknown>;
   private pool?: WorkerPool;
   private stopping?: Promise<void>;
@@ -53,7 +68,10 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
     readonly queues: number,
   ) {
     super();
-    this.flow = new Flows(connection, { ports, queues });
+    this.client = new Client(connection, { ports, queues });
+    this.flow = new Flows(this.client);
+    this.templates = new Templates(this.client);
+    this.indirect = new IndirectActions(this.client);
     this.exited = new Promise((resolve) => control.once('exit', resolve));
     control.on('message', (event) => this.handle(event)).on('error', (error) => this.emit('error', error));
   }
@@ -84,6 +102,24 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
     return this.connection.call('statistics');
   }
 
+  /** From now on the packets of an Rx queue go to the application, and not to the paired port. */
+  claim(port: number, queue: number): RxQueue {
+    checkNumber('queue', queue, 0, this.queues - 1);
+    return this.claims[this.claims.push(new RxQueue(this.client, port, queue)) - 1];
+  }
+
+  /** Sends frames from a port, through its egress rules. Returns how many were taken: fewer if the workers are behind. */
+  transmit(port: number, frames: readonly Uint8Array[], options: TransmitOptions = {}): number {
+    if (this.stopping) throw new Error('the forwarder has stopped');
+    this.injector ??= new Injector(this.client);
+    return this.injector.transmit(port, frames, options);
+  }
+
+  /** Lets another thread change the rules: it passes the result to `attach`. */
+  share(): SharedForwarder {
+    return { port: this.connection.extend(), memory: this.connection.arena.memory, limits: this.client.limits };
+  }
+
   /** Resolves when packets are being forwarded. */
   async start(): Promise<void> {
     if (this.pool || this.stopping) throw new Error('a forwarder starts only once');
@@ -107,6 +143,7 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
         await this.pool?.destroy();
       }
       this.connection.call('closePorts');
+      for (const claim of this.claims) claim.release();
     })();
     return this.stopping;
   }
@@ -116,13 +153,14 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
     try {
       await this.stop();
     } finally {
-      this.connection.shutDown();
+      this.connection.hangUp('close');
       await this.exited;
     }
   }
 
   private handle(event: ThreadEvent): void {
     if (event.type === 'log') this.emit('log', { level: event.level, message: event.message });
+    else if (event.type === 'aged') this.emit('aged', event.aged);
     else if (event.type === 'drained') this.emit('drained');
     else if (event.type === 'failed') this.emit('error', unpackError(event.error));
   }

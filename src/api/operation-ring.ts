@@ -1,29 +1,40 @@
-import { Kind, Operation, QueueRecord } from '../control/operations.js';
+import { unpackError } from '../control/events.js';
+import { Kind, Operation, QueueRecord, Status } from '../control/operations.js';
+import { noSuchRule } from '../control/rule-store.js';
+import { FlowError } from '../flow/errors.js';
 import type { Arena } from '../memory/arena.js';
 import type { Connection } from './connection.js';
 
-/** The application's end of a flow queue: see control/operations.ts. */
-export class OperationRing {
+/** The application's end of a flow queue: see control/operations.ts. Each operation has a tag that stays in this thread. */
+export class OperationRing<Tag> {
   /** Operations that were committed and have not been pulled. */
   length = 0;
+  /** That of the operation that was pulled last. */
+  tag!: Tag;
   private readonly arena: Arena;
   private readonly queue: number;
+  private readonly bytes: number;
+  private readonly tags: (Tag | undefined)[];
+  private oldestTag = 0;
   private written = 0;
   private pulled = 0;
   private done = 0;
+  private closed = false;
 
-  /** `bytes` is a power of two, and at least 64 KB. */
   constructor(
     private readonly connection: Connection,
-    private readonly bytes: number,
+    { record, bytes }: { record: number; bytes: number },
   ) {
     this.arena = connection.arena;
-    this.queue = connection.call('openQueue', bytes);
+    this.queue = record;
+    this.bytes = bytes;
+    this.tags = Array(bytes / Operation.SIZE).fill(undefined);
   }
 
   /** The address of a zeroed operation with room for these values, or 0 if the ring is full. Nothing counts until `commit`. */
   begin(kind: number, valueBytes: number): number {
     const { arena } = this;
+    if (this.closed) throw new FlowError('state', 'the flow queue is closed: ask for it again');
     const size = Operation.SIZE + valueBytes;
     const beforeEnd = this.bytes - (this.written & (this.bytes - 1));
     const padding = size > beforeEnd ? beforeEnd : 0;
@@ -40,14 +51,20 @@ export class OperationRing {
     return operation;
   }
 
-  commit(operation: number): void {
-    this.written = (this.written + this.arena.get16(operation, Operation.size)) | 0;
-    this.length++;
+  /** Returns the id. */
+  commit(operation: number, port: number, id: number, tag: Tag): number {
+    const { arena } = this;
+    arena.set16(operation, Operation.port, port);
+    arena.setFloat(operation, Operation.id, id);
+    this.written = (this.written + arena.get16(operation, Operation.size)) | 0;
+    this.tags[(this.oldestTag + this.length++) & (this.tags.length - 1)] = tag;
+    return id;
   }
 
   /** Hands the committed operations to the control thread. */
   push(): void {
-    if ((this.arena.get32(this.queue, QueueRecord.pushed) | 0) === this.written) return;
+    if (this.closed || (this.arena.get32(this.queue, QueueRecord.pushed) | 0) === this.written) return;
+    this.connection.checkOpen();
     this.arena.publish(this.queue, QueueRecord.pushed, this.written);
     this.connection.ring();
   }
@@ -55,6 +72,7 @@ export class OperationRing {
   /** The oldest operation that is done, or 0. It can be read until the next `begin`. */
   pull(): number {
     const { arena } = this;
+    if (this.length === 0) return 0;
     for (;;) {
       if (this.pulled === this.done) this.done = arena.acquire(this.queue, QueueRecord.done) | 0;
       if (this.pulled === this.done) return 0;
@@ -62,6 +80,9 @@ export class OperationRing {
       this.pulled = (this.pulled + arena.get16(operation, Operation.size)) | 0;
       if (arena.get8(operation, Operation.kind) === Kind.padding) continue;
       this.length--;
+      this.tag = this.tags[this.oldestTag] as Tag;
+      this.tags[this.oldestTag] = undefined;
+      this.oldestTag = (this.oldestTag + 1) & (this.tags.length - 1);
       return operation;
     }
   }
@@ -70,9 +91,44 @@ export class OperationRing {
   pullWaiting(): number {
     for (;;) {
       const operation = this.pull();
-      if (operation || this.done === (this.arena.get32(this.queue, QueueRecord.pushed) | 0)) return operation;
+      if (operation || this.length === 0 || this.done === (this.arena.get32(this.queue, QueueRecord.pushed) | 0))
+        return operation;
       this.connection.waitFor(this.arena.word(this.queue, QueueRecord.done), this.done);
     }
+  }
+
+  /** Call once for each operation that is pulled. */
+  errorOf(operation: number): FlowError | undefined {
+    const { arena } = this;
+    switch (arena.get8(operation, Operation.status)) {
+      case Status.done:
+        return undefined;
+      case Status.noSuchRule:
+        return noSuchRule(arena.get16(operation, Operation.port), arena.getFloat(operation, Operation.id));
+      case Status.tableFull:
+        return new FlowError('state', 'the table is full');
+      case Status.duplicate:
+        return new FlowError('item_spec', 'the table already has a rule with this key or index');
+      default:
+        return unpackError(this.connection.call('takeFailure', operation)) as FlowError;
+    }
+  }
+
+  /** Blocks until all that was pushed is in force. */
+  waitUntilDone(): void {
+    const { arena, queue } = this;
+    for (let done = arena.acquire(queue, QueueRecord.done); done !== arena.get32(queue, QueueRecord.pushed); ) {
+      this.connection.waitFor(arena.word(queue, QueueRecord.done), done | 0);
+      done = arena.acquire(queue, QueueRecord.done);
+    }
+  }
+
+  close(): void {
+    this.push();
+    while (this.length > 0) this.errorOf(this.pullWaiting());
+    this.waitUntilDone();
+    this.connection.call('closeQueue', this.queue);
+    this.closed = true;
   }
 
   private at(count: number): number {

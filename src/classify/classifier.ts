@@ -21,6 +21,8 @@ export interface Classifier {
   find(rule: number): number;
   replace(rule: number, twin: number): void;
   remove(rule: number): void;
+  /** Makes room for this many rules at once. */
+  reserve?(count: number): void;
   /** Retires the structure, but not the rules. */
   dispose(): void;
 }

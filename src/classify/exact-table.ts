@@ -81,6 +81,11 @@ export class ExactTable implements Classifier {
     this.count--;
   }
 
+  reserve(count: number): void {
+    const buckets = 2 ** Math.ceil(Math.log2(count / MAX_LOAD));
+    if (buckets > this.buckets) this.resize(buckets);
+  }
+
   dispose(): void {
     this.context.reclaimer.retire(this.index);
   }

@@ -19,7 +19,7 @@ export const RuleRecord = layout({
   actions: 'u16',
   form: 'u16',
   id: 'f64',
-  /** The number of its table. */
+  /** The record of its table. */
   table: 'u32',
   port: 'u32',
   match: bytes(0, 8),
@@ -40,4 +40,8 @@ export const List = layout({ count: 'u32', entries: bytes(0, 4) });
 export const GroupRecord = layout({
   /** A `List` of tables, best first, or 0. */
   tables: 'u32',
+  /** The rule for packets that no other takes, or 0. It has the worst rank. */
+  miss: 'u32',
+  /** The group whose `miss` applies: itself, unless it only leads into one table of another. */
+  owner: 'u32',
 });

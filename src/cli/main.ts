@@ -2,6 +2,7 @@
 import { Command, CommanderError } from 'commander';
 import { SetupError, UsageError } from '../api/index.js';
 import { addCheck } from './check.js';
+import { addFlowPerf } from './flow-perf.js';
 import { ExitStatus, log } from './output.js';
 import { addRun } from './run.js';
 import { VERSION } from './version.js';
@@ -12,7 +13,7 @@ const program = new Command('weir')
   .showHelpAfterError('(add --help to see the usage)')
   .exitOverride();
 
-for (const add of [addRun, addCheck]) add(program);
+for (const add of [addRun, addCheck, addFlowPerf]) add(program);
 
 try {
   await program.parseAsync();
@@ -20,8 +21,9 @@ try {
   if (error instanceof CommanderError) {
     process.exitCode = error.exitCode === 0 ? ExitStatus.success : ExitStatus.usage;
   } else {
-    const expected = error instanceof UsageError || error instanceof SetupError;
-    log('error', expected ? error.message : `internal failure: ${(error as Error).stack}`);
+    const expected =
+      error instanceof UsageError || error instanceof SetupError || (error as Error).name === 'FlowError';
+    log('error', expected ? (error as Error).message : `internal failure: ${(error as Error).stack}`);
     process.exitCode = error instanceof UsageError ? ExitStatus.usage : ExitStatus.failure;
   }
 }

@@ -1,10 +1,19 @@
 /** Every command, as a tree of the keywords that they start with. */
 import { BUFFER_COMMANDS } from './buffers.js';
+import { INDIRECT_COMMANDS } from './flow-indirect.js';
+import { QUEUE_COMMANDS } from './flow-queues.js';
 import { RULE_COMMANDS } from './flow-rules.js';
-import type { Command, Session } from './session.js';
+import { TEMPLATE_COMMANDS } from './flow-templates.js';
+import type { Command, Run, Session } from './session.js';
 import type { Words } from './words.js';
 
-export const COMMANDS: readonly Command[] = [...RULE_COMMANDS, ...BUFFER_COMMANDS];
+export const COMMANDS: readonly Command[] = [
+  ...RULE_COMMANDS,
+  ...TEMPLATE_COMMANDS,
+  ...QUEUE_COMMANDS,
+  ...INDIRECT_COMMANDS,
+  ...BUFFER_COMMANDS,
+];
 
 interface Node {
   about: string;
@@ -24,14 +33,15 @@ for (const command of COMMANDS) {
 }
 
 /** Reads a whole command, and returns what running it does. */
-export function parseCommand(words: Words, session: Session): ReturnType<Command['parse']> {
+export function parseCommand(words: Words, session: Session): { command: Command; run: Run } {
   let node = ROOT;
   while (node.next.size > 0) {
     const keyword = node.command ? words.accept(node.next) : words.keyword(node.next, 'command');
     if (!keyword) break;
     node = node.next.get(keyword) as Node;
   }
-  const run = (node.command as Command).parse(words, session);
+  const command = node.command as Command;
+  const run = command.parse(words, session);
   words.end();
-  return run;
+  return { command, run };
 }

@@ -1,12 +1,15 @@
 /** `flow create` and the other commands on plain rules. */
-import { FlowError, type Rule, type RuleInfo } from '../api/index.js';
+import { FlowError, type Forwarder, type Rule, type RuleInfo } from '../api/index.js';
 import { unmatchedFields } from '../flow/conditions.js';
 import { parseActions } from './actions.js';
+import { collect, DIRECTION_OPTIONS, parseOptions } from './options.js';
 import { parsePattern } from './pattern.js';
+import { agedReply, attributeLetters, stateReply } from './replies.js';
 import type { Command, Reply, Session } from './session.js';
 import { uintType, type Words } from './words.js';
 
-const BEFORE_PATTERN = ['group', 'priority', 'ingress', 'egress', 'transfer', 'pattern'] as const;
+const BEFORE_PATTERN = ['group', 'priority', 'ingress', 'egress', 'transfer', 'user_id', 'pattern'] as const;
+const USER_ID = uintType(64);
 export const RULE_ID = uintType(53);
 
 function parseRule(words: Words, session: Session): Rule {
@@ -21,6 +24,7 @@ function parseRule(words: Words, session: Session): Rule {
   };
   for (let word = words.keyword(BEFORE_PATTERN); word !== 'pattern'; word = words.keyword(BEFORE_PATTERN)) {
     if (word === 'group' || word === 'priority') rule[word] = words.number();
+    else if (word === 'user_id') rule.userId = words.value(USER_ID);
     else rule[word] = true;
   }
   rule.pattern = parsePattern(words);
@@ -30,24 +34,54 @@ function parseRule(words: Words, session: Session): Rule {
 }
 
 function warningsFor(words: Words, rule: Rule): Reply['warnings'] {
-  return words.all.includes('spec') || words.all.includes('last') ? unmatchedFields(rule.pattern) : undefined;
+  return words.lacksMasks ? unmatchedFields(rule.pattern) : undefined;
 }
 
-function listLine({ id, group, priority, ingress, egress, transfer, summary }: RuleInfo): string {
-  return [id, group, priority, (ingress ? 'i' : '-') + (egress ? 'e' : '-') + (transfer ? 't' : '-'), summary].join(
-    '\t',
-  );
+const withUserId = (userId?: number | bigint): string =>
+  userId === undefined ? '' : `, user-id 0x${userId.toString(16)}`;
+
+/** A number in a command is a rule's id, or if the command says `user_id` its user id. */
+export function ruleId({ flow }: Forwarder, port: number, number: number | bigint, isUserId: unknown): number {
+  const id = isUserId ? flow.find(port, number) : Number(number);
+  if (id === undefined)
+    throw new FlowError('handle', `port ${port} has no rule with user id ${number}`, { field: 'rule' });
+  return id;
+}
+
+function destroyRules(
+  forwarder: Forwarder,
+  port: number,
+  numbers: readonly (number | bigint)[],
+  isUserId: boolean,
+): Reply {
+  const [rules, warnings]: [RuleInfo[], FlowError[]] = [[], []];
+  for (const number of new Set(numbers)) {
+    try {
+      rules.push(forwarder.flow.describe(port, ruleId(forwarder, port, number, isUserId)));
+    } catch (error) {
+      // testpmd passes over a rule that does not exist, and scripts rely on it.
+      if (!(error instanceof FlowError && error.type === 'handle')) throw error;
+      warnings.push(error);
+    }
+  }
+  for (const { id } of rules.sort((a, b) => b.id - a.id)) forwarder.flow.destroy(port, id);
+  const lines = rules.map(({ id, userId }) => `Flow rule #${id} destroyed${withUserId(isUserId ? userId : undefined)}`);
+  return { text: lines.join('\n'), data: { destroyed: rules.map(({ id }) => id) }, warnings };
 }
 
 export const RULE_COMMANDS: Command[] = [
   {
     name: 'flow create',
     about: 'Adds a rule',
+    overlaps: true,
     parse(words, session) {
       const [port, rule] = [words.portNumber(), parseRule(words, session)];
-      return () => {
-        const id = session.forwarder.flow.create(port, rule);
-        return { text: `Flow rule #${id} created`, data: { id }, warnings: warningsFor(words, rule) };
+      return (later) => {
+        const warnings = warningsFor(words, rule);
+        const suffix = withUserId(rule.userId);
+        const id = session.forwarder.flow.createSoon(port, rule, (error) =>
+          later(error ?? { text: `Flow rule #${id} created${suffix}`, data: { id }, warnings }),
+        );
       };
     },
   },
@@ -63,26 +97,28 @@ export const RULE_COMMANDS: Command[] = [
     },
   },
   {
+    name: 'flow update',
+    about: 'Gives a rule other actions',
+    parse(words, session) {
+      const [port, number] = [words.portNumber(), words.value(USER_ID, 'the rule')];
+      words.expect('actions');
+      const [actions, isUserId] = [parseActions(words, session), words.accept(['user_id'])];
+      return () => {
+        const id = ruleId(session.forwarder, port, number, isUserId);
+        session.forwarder.flow.update(port, id, actions);
+        return { text: `Flow rule #${id} updated with new actions${withUserId(isUserId && number)}`, data: { id } };
+      };
+    },
+  },
+  {
     name: 'flow destroy',
     about: 'Removes rules',
     parse(words, { forwarder }) {
       const port = words.portNumber();
-      const ids = new Set([words.named('rule', RULE_ID)]);
-      while (words.accept(['rule'])) ids.add(words.number(RULE_ID));
-      return () => {
-        const [destroyed, warnings]: [number[], FlowError[]] = [[], []];
-        for (const id of [...ids].sort((a, b) => b - a)) {
-          try {
-            forwarder.flow.destroy(port, id);
-            destroyed.push(id);
-          } catch (error) {
-            // testpmd passes over a rule that does not exist, and scripts rely on it.
-            if (!(error instanceof FlowError && error.type === 'handle')) throw error;
-            warnings.push(error);
-          }
-        }
-        return { text: destroyed.map((id) => `Flow rule #${id} destroyed`).join('\n'), data: { destroyed }, warnings };
-      };
+      const numbers: (number | bigint)[] = [];
+      const { user_id } = parseOptions(words, { rule: () => numbers.push(words.value(USER_ID)), user_id: () => true });
+      if (numbers.length === 0) words.unexpected();
+      return () => destroyRules(forwarder, port, numbers, Boolean(user_id));
     },
   },
   {
@@ -97,29 +133,61 @@ export const RULE_COMMANDS: Command[] = [
     name: 'flow list',
     about: "Lists a port's rules",
     parse(words, { forwarder }) {
-      const port = words.portNumber();
-      const groups: number[] = [];
-      while (words.accept(['group'])) groups.push(words.number());
+      const [port, groups]: [number, number[]] = [words.portNumber(), []];
+      parseOptions(words, { group: collect(groups) });
       return () => {
         const all = forwarder.flow.list(port);
         const rules = all.filter(({ group }) => groups.length === 0 || groups.includes(group));
-        return {
-          text: all.length > 0 ? ['ID\tGroup\tPrio\tAttr\tRule', ...rules.map(listLine)].join('\n') : '',
-          data: { rules },
-        };
+        const lines = rules.map((rule) =>
+          [rule.id, rule.group, rule.priority, attributeLetters(rule), rule.summary].join('\t'),
+        );
+        return { text: all.length > 0 ? ['ID\tGroup\tPrio\tAttr\tRule', ...lines].join('\n') : '', data: { rules } };
       };
     },
   },
   {
     name: 'flow query',
-    about: "Reads a rule's counter",
+    about: "Reads the state of a rule's action",
     parse(words, { forwarder }) {
-      const [port, id] = [words.portNumber(), words.number(RULE_ID, 'the rule')];
-      words.keyword(['count']);
+      const [port, number] = [words.portNumber(), words.value(USER_ID, 'the rule')];
+      const [action, isUserId] = [words.keyword(['count', 'age']), words.accept(['user_id'])];
       return () => {
-        const { hits, bytes } = forwarder.flow.count(port, id);
-        const text = `COUNT:\n hits_set: 1\n bytes_set: 1\n hits: ${hits}\n bytes: ${bytes}`;
-        return { text, data: { hits: Number(hits), bytes: Number(bytes) } };
+        const { flow } = forwarder;
+        const id = ruleId(forwarder, port, number, isUserId);
+        return stateReply(
+          action === 'count' ? { counts: [flow.count(port, id)] } : { ages: [flow.age(port, id)] },
+          (name) => `${name}:`,
+        );
+      };
+    },
+  },
+  {
+    name: 'flow aged',
+    about: 'Lists, and with "destroy" removes, the rules that have had no hit for their timeout',
+    parse(words, { forwarder: { flow } }) {
+      const [port, destroy] = [words.portNumber(), words.accept(['destroy'])];
+      return () => {
+        const aged = flow.aged(port);
+        const rules = aged.rules.map((id) => flow.describe(port, id));
+        for (const id of destroy ? aged.rules : []) flow.destroy(port, id);
+        return agedReply(`Port ${port}`, aged, rules, destroy ? rules.length : 0);
+      };
+    },
+  },
+  {
+    name: 'flow group',
+    about: 'Sets what happens to the packets that no rule of a group takes',
+    parse(words, session) {
+      const [port, group, directions] = [
+        words.portNumber(),
+        words.named('group_id'),
+        parseOptions(words, DIRECTION_OPTIONS),
+      ];
+      words.expect('set_miss_actions');
+      const actions = parseActions(words, session);
+      return () => {
+        session.forwarder.flow.setMissActions(port, { group, ...directions }, actions);
+        return { text: `Group #${group} set miss actions succeeded` };
       };
     },
   },

@@ -43,6 +43,8 @@ export function parsePattern(words: Words, terminator = 'end'): Item[] {
         words.fail(`expected "/" before "${words.peek}"`);
       else words.unexpected(`${definition.name} field`);
     }
+    for (const name in item)
+      words.lacksMasks ||= isParts(item[name]) && item[name].mask === undefined && item[name].prefix === undefined;
     pattern.push(item as Item);
   }
   return pattern;

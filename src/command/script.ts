@@ -1,6 +1,6 @@
 import { FlowError, type Forwarder } from '../api/index.js';
 import { parseCommand } from './commands.js';
-import { sessionOf } from './session.js';
+import { type Reply, sessionOf } from './session.js';
 import { commandsIn, readText, type SourceCommand } from './source.js';
 import { CommandError, Words } from './words.js';
 
@@ -34,24 +34,39 @@ export function runScript(
   const session = sessionOf(forwarder);
   const file = 'file' in script ? script.file : (script.name ?? 'script');
   const errors: ScriptProblem[] = [];
-  const report = (severity: ScriptProblem['severity'], command: SourceCommand, word: number, message: string): void => {
-    const problem = { severity, file, ...command.placeOf(word), message };
-    if (severity === 'error') errors.push(problem);
-    options.report?.(problem);
-  };
 
-  for (const command of commandsIn('file' in script ? readText(script.file) : [script.text])) {
-    const words = new Words(command.words);
-    try {
-      if (command.problem) words.fail(command.problem);
-      const reply = parseCommand(words, session)();
-      for (const warning of reply?.warnings ?? []) report('warning', command, words.locate(warning), warning.message);
-      if (reply?.text) options.print?.(reply.text);
-    } catch (error) {
-      if (!(error instanceof CommandError || error instanceof FlowError)) throw error;
-      report('error', command, error instanceof CommandError ? error.word : words.locate(error), error.message);
-      if (!options.keepGoing || command.problem?.includes('NUL')) break;
+  function conclude(source: SourceCommand, words: Words, outcome: Reply | CommandError | FlowError): void {
+    const report = (severity: ScriptProblem['severity'], word: number, message: string): void => {
+      const problem = { severity, file, ...source.placeOf(word), message };
+      if (severity === 'error') errors.push(problem);
+      options.report?.(problem);
+    };
+    if (outcome instanceof Error) {
+      report('error', outcome instanceof CommandError ? outcome.word : words.locate(outcome), outcome.message);
+      return;
     }
+    for (const warning of outcome.warnings ?? []) report('warning', words.locate(warning), warning.message);
+    if (outcome.text) options.print?.(outcome.text);
+  }
+
+  try {
+    for (const source of commandsIn('file' in script ? readText(script.file) : [script.text])) {
+      const words = new Words(source.words);
+      try {
+        if (source.problem) words.fail(source.problem);
+        const { command, run } = parseCommand(words, session);
+        if (!command.overlaps) forwarder.flow.settle();
+        const reply = run((outcome) => conclude(source, words, outcome));
+        if (reply) conclude(source, words, reply);
+      } catch (error) {
+        if (!(error instanceof CommandError || error instanceof FlowError)) throw error;
+        forwarder.flow.settle();
+        conclude(source, words, error);
+      }
+      if (errors.length > 0 && (!options.keepGoing || source.isBinary)) break;
+    }
+  } finally {
+    forwarder.flow.settle();
   }
   return errors;
 }

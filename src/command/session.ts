@@ -1,5 +1,5 @@
 import type { Forwarder, Item } from '../api/index.js';
-import type { Culprit } from '../flow/errors.js';
+import type { Culprit, FlowError } from '../flow/errors.js';
 import type { Words } from './words.js';
 
 /** What a command answers: testpmd's text, and the same facts as data. */
@@ -15,12 +15,17 @@ export interface Session {
   readonly buffers: Map<string, readonly Item[]>;
 }
 
+/** Returns the reply, or gives it to `later` by the time that the forwarder's flows have settled. */
+export type Run = (later: (outcome: Reply | FlowError) => void) => Reply | undefined | void;
+
 export interface Command {
   /** The keywords that it starts with. */
   readonly name: string;
   readonly about: string;
+  /** It need not wait for the commands before it to be in force. */
+  readonly overlaps?: boolean;
   /** Reads the rest of the words, changes nothing, and returns what running the command does. */
-  parse(words: Words, session: Session): () => Reply | undefined | void;
+  parse(words: Words, session: Session): Run;
 }
 
 const sessions = new WeakMap<Forwarder, Session>();

@@ -4,6 +4,9 @@ import { fileError } from '../ports/files.js';
 
 export const MAX_COMMAND_LENGTH = 65536;
 const CHUNK = 2 ** 16;
+/** Text that is copied from a terminal may bring its prompt and its colours. */
+const ESCAPE = '\x1b';
+const COLOUR = new RegExp(`${ESCAPE}\\[[\\d;]*m`, 'g');
 const PROMPT = /^\s*(?:testpmd|weir)>/;
 /** JavaScript's \s has the non-breaking spaces and the byte-order mark. Web pages add zero-width ones. */
 const WORD = /[^\s\u200b]+/g;
@@ -23,7 +26,9 @@ export class SourceCommand {
 
   /** Returns whether the command goes on in the next line. */
   addLine(number: number, line: string): boolean {
-    let text = line.includes('>') ? line.replace(PROMPT, (prompt) => ' '.repeat(prompt.length)) : line;
+    const blank = (part: string): string => ' '.repeat(part.length);
+    let text = line.includes(ESCAPE) ? line.replace(COLOUR, blank) : line;
+    if (text.includes('>')) text = text.replace(PROMPT, blank);
     if (text.includes('#')) text = text.slice(0, text.indexOf('#'));
     const continued = text.includes('\\') && text.trimEnd().endsWith('\\');
     if (continued) text = text.slice(0, text.lastIndexOf('\\'));
@@ -34,6 +39,10 @@ export class SourceCommand {
     this.lines.push({ number, text });
     if (!this.problem) this.words.push(...(text.match(WORD) ?? []));
     return continued;
+  }
+
+  get isBinary(): boolean {
+    return this.lines[0].text.includes('\0');
   }
 
   /** Where a word starts, or just past the last one. */

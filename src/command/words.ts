@@ -52,6 +52,8 @@ export class Words {
   readonly items: number[] = [];
   readonly actions: number[] = [];
   port = 0;
+  /** Whether some field has a spec or a last and no mask of its own, so that it may go unmatched. */
+  lacksMasks = false;
 
   constructor(readonly all: readonly string[]) {}
 

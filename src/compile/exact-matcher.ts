@@ -3,14 +3,14 @@
  * and their loads independent, so the processor has many cache misses in flight at once.
  */
 import { Bucket, ExactIndex } from '../classify/exact-table.js';
-import { RuleRecord, TableRecord } from '../classify/records.js';
+import { TableRecord } from '../classify/records.js';
 import type { MatchShape } from '../flow/shape.js';
 import { get, put } from '../memory/access.js';
 import { Probe } from '../memory/worker-record.js';
-import { type I32, i64, load32, load64, select } from '../wasm/expression.js';
+import { type I32, load32, select } from '../wasm/expression.js';
 import type { FunctionBuilder } from '../wasm/function.js';
 import { load128, splat16 } from '../wasm/vector.js';
-import { outranks, Probes, setWinner, winnerAt } from './key.js';
+import { Probes, propose } from './key.js';
 import { hashKey } from './key-hash.js';
 
 /** Two bits for each way whose tag is the probe's. */
@@ -26,11 +26,6 @@ export function exactMatcher(f: FunctionBuilder, shape: MatchShape, worker: I32,
   const buckets = f.let('buckets', index.add(ExactIndex.buckets.offset));
   const shift = f.let('shift', get(index, ExactIndex.shift));
   const probes = new Probes(f, shape, worker);
-  const otherKey = (probe: I32, rule: I32): I32 =>
-    probes
-      .key(probe)
-      .reduce((all, word, n) => all.or(word.xor(load64(rule, RuleRecord.match.offset + n * 8))), i64(0))
-      .ne(0);
 
   probes.gather(table, stop, (probe, key) => {
     const hash = f.let('hash', hashKey(f, key));
@@ -47,13 +42,13 @@ export function exactMatcher(f: FunctionBuilder, shape: MatchShape, worker: I32,
   probes.each((probe, miss) => {
     const rule = f.let('rule', get(probe, Probe.candidate));
     f.block((found) => {
-      f.if(rule, () => found.goIf(otherKey(probe, rule).isZero()));
+      f.if(rule, () => found.goIf(probes.differs(probe, rule).isZero()));
       const bucket = f.let('bucket', get(probe, Probe.bucket));
       f.loop((nextBucket) => {
         const ways = f.let('ways', matchingWays(bucket, probe).and(0x5555));
         f.while(ways, () => {
           rule.set(firstRule(bucket, ways));
-          f.if(rule, () => found.goIf(otherKey(probe, rule).isZero()));
+          f.if(rule, () => found.goIf(probes.differs(probe, rule).isZero()));
           ways.set(ways.and(ways.sub(1)));
         });
         miss.goIf(get(bucket, Bucket.passed).isZero());
@@ -62,9 +57,6 @@ export function exactMatcher(f: FunctionBuilder, shape: MatchShape, worker: I32,
         nextBucket.go();
       });
     });
-    const place = f.let('place', get(probe, Probe.place));
-    const winner = f.let('winner', winnerAt(place));
-    f.if(winner, () => miss.goIf(outranks(rule, winner).isZero()));
-    setWinner(f, place, rule);
+    propose(f, probe, rule);
   });
 }

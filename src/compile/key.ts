@@ -1,5 +1,5 @@
 /** The first pass of every matcher: for each packet that a table could still win, find its headers and gather its key. */
-import { Rank } from '../classify/records.js';
+import { Rank, RuleRecord } from '../classify/records.js';
 import type { KeyField, MatchShape } from '../flow/shape.js';
 import { get, put } from '../memory/access.js';
 import { alignUp } from '../memory/layout.js';
@@ -22,6 +22,16 @@ export function setWinner(f: FunctionBuilder, place: I32, rule: I32): void {
 export function outranks(a: I32, b: I32): I32 {
   const older = get(a, Rank.serial).lt(get(b, Rank.serial));
   return get(a, Rank.priority).wide().lt(get(b, Rank.priority).wide().add(older.wide()));
+}
+
+/** Makes the rule the winner at a probe's place, if it beats the one that is there. */
+export function propose(f: FunctionBuilder, probe: I32, rule: I32): void {
+  const place = f.let('place', get(probe, Probe.place));
+  const winner = f.let('winner', winnerAt(place));
+  f.block((beaten) => {
+    f.if(winner, () => beaten.goIf(outranks(rule, winner).isZero()));
+    setWinner(f, place, rule);
+  });
 }
 
 /** Bytes of a header that go into the key as they are. */
@@ -73,7 +83,11 @@ function keyWords(f: FunctionBuilder, shape: MatchShape, packet: I32, positions:
           .wide(),
       );
   }
-  return parts.map((word) => f.let('word', word.length > 0 ? word.reduce((all, part) => all.or(part)) : i64(0)));
+  const mask = shape.keyMask && Buffer.from(shape.keyMask);
+  return parts.map((pieces, n) => {
+    const word = pieces.length > 0 ? pieces.reduce((all, piece) => all.or(piece)) : i64(0);
+    return f.let('word', mask ? word.and(mask.readBigUInt64LE(n * 8)) : word);
+  });
 }
 
 /** The probes of one lookup, in the worker's scratch space. */
@@ -114,6 +128,12 @@ export class Probes {
 
   each(body: Parameters<FunctionBuilder['for']>[3]): void {
     this.f.for(this.first, this.end, this.stride, body);
+  }
+
+  /** Whether a rule's key differs from a probe's. */
+  differs(probe: I32, rule: I32): I32 {
+    const differences = this.key(probe).map((word, n) => word.xor(loadBytes(8, rule, RuleRecord.match.offset + n * 8)));
+    return differences.reduce((all, next) => all.or(next), i64(0)).ne(0);
   }
 
   key(probe: I32): I64[] {

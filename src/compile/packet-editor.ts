@@ -28,13 +28,21 @@ export class PacketEditor {
     readonly worker: I32,
     readonly packet: I32,
     /** The address of the rule's action data. */
-    readonly data: I32,
+    public data: I32,
     /** Ends the list for this packet. */
     private readonly done: Label,
   ) {}
 
   integer(slot: Slot): I32 {
     return load32(this.data, slot);
+  }
+
+  /** Generates steps whose slots lie in other data. */
+  withData(data: I32, body: () => void): void {
+    const own = this.data;
+    this.data = this.f.let('sharedData', data);
+    body();
+    this.data = own;
   }
 
   setFlag(flag: number): void {

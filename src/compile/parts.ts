@@ -7,12 +7,14 @@ import type { ActionShape, MatchShape } from '../flow/shape.js';
 import { get } from '../memory/access.js';
 import { ModuleBuilder } from '../wasm/module.js';
 import { exactMatcher } from './exact-matcher.js';
+import { indexedMatcher } from './indexed-matcher.js';
 import { packetAt, winnerAt } from './key.js';
 import { PacketEditor } from './packet-editor.js';
+import { prefixMatcher } from './prefix-matcher.js';
 import { compileStep } from './steps/index.js';
 import { ternaryMatcher } from './ternary-matcher.js';
 
-const MATCHERS = { exact: exactMatcher, ternary: ternaryMatcher };
+const MATCHERS = { exact: exactMatcher, prefix: prefixMatcher, ternary: ternaryMatcher, indexed: indexedMatcher };
 
 /** Looks up the batch before `stop` in a table, and records each rule that beats the packet's winner so far. */
 export function matcherPart(shape: MatchShape): Uint8Array<ArrayBuffer> {

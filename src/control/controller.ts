@@ -1,8 +1,7 @@
 /** Everything that the control thread owns, and the calls by which the library reaches it. */
 import type { MessagePort } from 'node:worker_threads';
 import { runtimeModule } from '../compile/runtime/index.js';
-import type { WorkerPlan, WorkerTask } from '../datapath/plan.js';
-import type { Form } from '../flow/shape.js';
+import type { WorkerAddress, WorkerPlan, WorkerTask } from '../datapath/plan.js';
 import { preferHugePages, wipePages } from '../linux/pages.js';
 import type { Arena } from '../memory/arena.js';
 import { FramePool } from '../memory/frame-pool.js';
@@ -10,14 +9,13 @@ import { Heap } from '../memory/heap.js';
 import { Phase, ROOT, Root } from '../memory/root.js';
 import type { Log } from '../ports/port.js';
 import { optimise } from '../wasm/module.js';
+import { claimCalls } from './claims.js';
 import { Datapath } from './datapath.js';
-import type { Emit } from './events.js';
-import { Forms } from './forms.js';
+import { type Answer, type Emit, packError, type Request } from './events.js';
+import { FlowEngine } from './flow-engine.js';
 import type { Settings } from './options.js';
 import { type PortInfo, PortSet } from './port-set.js';
-import { QueueServer } from './queue-server.js';
-import { ruleCalls } from './rule-calls.js';
-import { RuleStore } from './rule-store.js';
+
 import { Books, type Statistics } from './statistics.js';
 
 const WATCH_MILLISECONDS = 100;
@@ -29,12 +27,11 @@ export interface WorkerInfo {
 }
 
 export class Controller {
-  readonly queues: QueueServer;
+  readonly engine: FlowEngine;
   private readonly ports: PortSet;
   private readonly datapath: Datapath;
-  private readonly forms: Forms;
-  private readonly rules: RuleStore;
   private readonly books: Books;
+  private readonly handlers: Record<string, (...values: never[]) => unknown>;
   private runtime?: WebAssembly.Module;
   private startedAt?: number;
   private stoppedAt?: number;
@@ -43,7 +40,7 @@ export class Controller {
 
   constructor(
     private readonly arena: Arena,
-    settings: Settings,
+    private readonly settings: Settings,
     private readonly emit: Emit,
   ) {
     const log: Log = (level, message) => emit({ type: 'log', level, message });
@@ -58,18 +55,29 @@ export class Controller {
       this.ports.close();
       throw error;
     }
-    this.forms = new Forms(arena, () => this.datapath.wakeAll());
-    this.rules = new RuleStore(heap, this.forms, settings.ports.length, this.datapath.pipelines);
-    this.queues = new QueueServer(heap, this.forms, this.rules);
+    this.engine = new FlowEngine(heap, this.datapath, settings.ports.length, emit, (request) => this.answer(request));
     const records = this.datapath.plans.map(({ record }) => record);
     this.books = new Books(arena, records, settings.ports.length, settings.queues);
+    this.handlers = this.calls();
+  }
+
+  answer({ call, values }: Request): Answer {
+    try {
+      return { result: this.handlers[call](...(values as never[])) };
+    } catch (error) {
+      return { error: packError(error) };
+    }
   }
 
   calls() {
+    const { heap, workers } = this.engine.workshop;
     return {
-      ...ruleCalls(this.arena, this.rules),
-      defineForm: (form: Form): number => this.forms.define(form).number,
-      openQueue: (bytes: number): number => this.queues.open(bytes),
+      ...this.engine.calls(),
+      ...claimCalls(heap, workers.length, this.settings.queues),
+      injectionPoint: (): { ring: number; worker: WorkerAddress } => {
+        const { injectFrom, record, wake } = this.datapath.plans[this.datapath.layout.ioWorkers];
+        return { ring: injectFrom as number, worker: { record, wake } };
+      },
       describePorts: (): PortInfo[] => this.ports.describe(),
       describeWorkers: (): WorkerInfo[] => this.datapath.plans.map(({ name, cpu }: WorkerPlan) => ({ name, cpu })),
       statistics: (): Statistics => this.statistics(),
@@ -103,18 +111,20 @@ export class Controller {
       this.drained = true;
       this.emit({ type: 'drained' });
     }
-    return this.rules.tidy() || draining ? SOON_MILLISECONDS : WATCH_MILLISECONDS;
+    const untidy = this.engine.workshop.tidy();
+    if (this.engine.ageing.advance()) return 0;
+    return untidy || draining ? SOON_MILLISECONDS : WATCH_MILLISECONDS;
   }
 
   close(): void {
     this.ports.close();
     this.datapath.close();
-    this.forms.close();
+    this.engine.forms.close();
   }
 
   private briefWorker(index: number, parts: MessagePort): Omit<WorkerTask, 'memory' | 'parts'> {
     const { frames, replaying, plans } = this.datapath;
-    this.forms.subscribe(index, parts);
+    this.engine.forms.subscribe(index, parts);
     this.runtime ??= optimise(runtimeModule());
     return { runtime: this.runtime, frames, replaying, plan: plans[index] };
   }
@@ -129,6 +139,9 @@ export class Controller {
       seconds: startedAt === undefined ? 0 : ((this.stoppedAt ?? performance.now()) - startedAt) / 1000,
       ports: books.ports().map((port) => (kernel[port.id] ? { ...port, kernel: kernel[port.id] } : port)),
       drops,
+      injected: books.total('injected'),
+      delivered: books.total('delivered'),
+      memory: { size: this.arena.size, used: this.engine.workshop.heap.used },
       queued: books.queued() - this.ports.unsent,
       frames: { total, free },
     };

@@ -7,6 +7,7 @@ import { COUNTER_STRIDE } from '../memory/counter-pool.js';
 import { createFrames, type FrameClass } from '../memory/frame-pool.js';
 import type { Heap } from '../memory/heap.js';
 import { alignUp, CACHE_LINE } from '../memory/layout.js';
+import { PACKET_RING_SIZE } from '../memory/packet-ring.js';
 import { Ring } from '../memory/ring.js';
 import { ROOT, Root } from '../memory/root.js';
 import { PortCounters, portCounters, WorkerRecord } from '../memory/worker-record.js';
@@ -54,7 +55,8 @@ export class Datapath {
     });
     const addresses = records.map((record): WorkerAddress => ({ record, wake: createEvent() }));
     const cpus = settings.cpus ?? allowed.toReversed();
-    this.plans = planWorkers({ layout, addresses, cpus, queues, createRing: () => this.createRing() });
+    const injectFrom = heap.allocate(PACKET_RING_SIZE);
+    this.plans = planWorkers({ layout, addresses, cpus, queues, injectFrom, createRing: () => this.createRing() });
   }
 
   /** The records of the workers that apply rules. */
@@ -64,6 +66,17 @@ export class Datapath {
 
   get exhausted(): boolean {
     return this.plans.every(({ record }) => this.heap.arena.acquire(record, WorkerRecord.exhausted) === 1);
+  }
+
+  /** In nanoseconds: the monotonic clock, or in a replay the latest packet's time. `origin` is when the clock began. */
+  clock(): { origin: number; now: number } {
+    if (!this.replaying) return { origin: 0, now: Number(process.hrtime.bigint()) };
+    const times = (member: 'firstTime' | 'latestTime'): number[] =>
+      this.plans
+        .map(({ record }) => Number(this.heap.arena.get64(record, WorkerRecord[member])) - 1)
+        .filter((time) => time >= 0);
+    const now = Math.max(0, ...times('latestTime'));
+    return { origin: Math.min(now, ...times('firstTime')), now };
   }
 
   setPhase(phase: number): void {

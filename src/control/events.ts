@@ -1,16 +1,26 @@
 /** What the threads tell the application, and how an error travels between threads. */
 import { FlowError, type FlowErrorType } from '../flow/errors.js';
+import { OutOfMemoryError } from '../memory/heap.js';
 import { SetupError } from '../ports/device.js';
 import type { LogLevel } from '../ports/port.js';
 import { UsageError } from '../ports/spec.js';
+import type { Aged } from './ageing.js';
 
 export type ThreadEvent =
   | { readonly type: 'ready' }
   | { readonly type: 'failed'; readonly error: PackedError }
   | { readonly type: 'drained' }
+  | { readonly type: 'aged'; readonly aged: Aged }
   | { readonly type: 'log'; readonly level: LogLevel; readonly message: string };
 
 export type Emit = (event: ThreadEvent) => void;
+
+export interface Request {
+  readonly call: string;
+  readonly values: unknown[];
+}
+
+export type Answer = { readonly result: unknown } | { readonly error: PackedError };
 
 export interface PackedError {
   readonly name: string;
@@ -23,6 +33,7 @@ export interface PackedError {
 }
 
 export function packError(error: unknown): PackedError {
+  if (error instanceof OutOfMemoryError) return { name: 'FlowError', type: 'unspecified', message: error.message };
   const { name, message, stack, type, item, action, field } = error as FlowError;
   return { name, message, stack, type, item, action, field };
 }

@@ -3,7 +3,7 @@ import type { MessagePort } from 'node:worker_threads';
 import { actionPart, matcherPart } from '../compile/parts.js';
 import type { Part } from '../datapath/plan.js';
 import { FlowError } from '../flow/errors.js';
-import { type Form, matchSize } from '../flow/shape.js';
+import { type Form, type MatchShape, matchSize } from '../flow/shape.js';
 import type { Arena } from '../memory/arena.js';
 import { ROOT, Root } from '../memory/root.js';
 import { optimise } from '../wasm/module.js';
@@ -18,9 +18,13 @@ export interface CompiledForm extends Form {
   readonly matchSize: number;
 }
 
+const tooManyShapes = (): FlowError =>
+  new FlowError('unspecified', `a forwarder can have at most ${MAX_FORMS} different shapes of rule`);
+
 export class Forms {
   readonly all: CompiledForm[] = [];
   private readonly byName = new Map<string, CompiledForm>();
+  private readonly combined = new Map<number, CompiledForm>();
   private readonly slots = new Map<string, number>();
   private readonly parts: Part[] = [];
   private readonly workers = new Map<number, MessagePort>();
@@ -31,18 +35,28 @@ export class Forms {
   ) {}
 
   define(form: Form): CompiledForm {
-    if (this.all.length === MAX_FORMS) {
-      throw new FlowError('unspecified', `a forwarder can have at most ${MAX_FORMS} different shapes of rule`);
-    }
-    const matcherSlot = this.compile(form.match, matcherPart);
+    const matcherSlot = this.matcherSlot(form.match);
     const actionSlot = this.compile(form.actions, actionPart);
-    const name = [matcherSlot, actionSlot, form.ownPortOnly, form.summary].join();
+    const name = [matcherSlot, actionSlot, form.ownPortOnly, form.itemNames, '', form.actionNames].join();
     const known = this.byName.get(name);
     if (known) return known;
+    if (this.all.length === MAX_FORMS) throw tooManyShapes();
     const compiled = { ...form, number: this.all.length, matcherSlot, actionSlot, matchSize: matchSize(form.match) };
     this.all.push(compiled);
     this.byName.set(name, compiled);
     return compiled;
+  }
+
+  /** The form of a rule after its actions have been replaced by those of another. */
+  withActions(form: CompiledForm, { actions, actionNames, number }: CompiledForm): CompiledForm {
+    const key = form.number * MAX_FORMS + number;
+    const combined = this.combined.get(key) ?? this.define({ ...form, actions, actionNames });
+    this.combined.set(key, combined);
+    return combined;
+  }
+
+  matcherSlot(match: MatchShape): number {
+    return this.compile(match, matcherPart);
   }
 
   /** Sends a worker every part, now and from now on. */
@@ -61,6 +75,7 @@ export class Forms {
     const known = this.slots.get(name);
     if (known) return known;
     // Slot 0 stays empty: it is what the null rule's record names.
+    if (this.parts.length === 2 * MAX_FORMS) throw tooManyShapes();
     const part = { slot: this.parts.length + 1, module: optimise(generate(shape)) };
     this.parts.push(part);
     this.slots.set(name, part.slot);

@@ -1,13 +1,18 @@
 import { type ClassifierContext, compareRanks, rankedList } from '../classify/classifier.js';
 import { GroupRecord } from '../classify/records.js';
+import { DIRECTIONS } from '../flow/attributes.js';
 import type { Direction } from '../flow/shape.js';
 import { Port, portRecord, ROOT, Root } from '../memory/root.js';
+
+import type { Table } from './table.js';
 
 /** The tables that a packet meets at one time. */
 export class Group {
   readonly record: number;
   /** Its tables, and the rules that jump to it. */
   users = 0;
+  /** By matcher, the tables of its plain rules. */
+  readonly plainTables = new Map<number, Table>();
   /** The records of its tables, in the order that the workers have. */
   private tables: number[] = [];
 
@@ -16,8 +21,20 @@ export class Group {
     readonly direction: Direction,
     readonly port: number,
     readonly id: number,
+    owner?: Group,
   ) {
     this.record = context.heap.allocate(GroupRecord.SIZE);
+    context.heap.arena.set32(this.record, GroupRecord.owner, owner?.record ?? this.record);
+  }
+
+  /** The rule for the packets that no other takes, or 0. */
+  get miss(): number {
+    return this.context.heap.arena.get32(this.record, GroupRecord.miss);
+  }
+
+  set miss(rule: number) {
+    this.countTables(Math.sign(rule) - Math.sign(this.miss));
+    this.context.heap.arena.publish(this.record, GroupRecord.miss, rule);
   }
 
   link(table: number): void {
@@ -41,13 +58,16 @@ export class Group {
     const old = arena.get32(this.record, GroupRecord.tables);
     arena.publish(this.record, GroupRecord.tables, tables.length > 0 ? rankedList(heap, tables) : 0);
     if (old) reclaimer.retire(old);
-    const total = Root[`${this.direction}Tables`];
-    arena.publish(ROOT, total, arena.get32(ROOT, total) + tables.length - this.tables.length);
+    this.countTables(tables.length - this.tables.length);
     this.tables = tables.toSorted((a, b) => compareRanks(arena, a, b));
   }
-}
 
-export const DIRECTIONS = ['transfer', 'ingress', 'egress'] as const;
+  private countTables(change: number): void {
+    const { arena } = this.context.heap;
+    const total = Root[`${this.direction}Tables`];
+    arena.publish(ROOT, total, arena.get32(ROOT, total) + change);
+  }
+}
 
 /** A group exists while something uses it. The switch's groups belong to all ports. */
 export class Groups {

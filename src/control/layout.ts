@@ -44,10 +44,12 @@ export interface Wiring {
   readonly cpus: readonly number[];
   /** By port. */
   readonly queues: readonly Queues[];
+  /** Where the application puts the packets that it transmits. */
+  readonly injectFrom: number;
   createRing(): number;
 }
 
-export function planWorkers({ layout, addresses, cpus, queues, createRing }: Wiring): WorkerPlan[] {
+export function planWorkers({ layout, addresses, cpus, queues, injectFrom, createRing }: Wiring): WorkerPlan[] {
   const cpuOf = (n: number): number => cpus[n % cpus.length];
   const plans = addresses.map((address, n): WorkerPlan => {
     const name = n < layout.ioWorkers ? `weir-io${n}` : `weir-worker${n - layout.ioWorkers}`;
@@ -57,6 +59,8 @@ export function planWorkers({ layout, addresses, cpus, queues, createRing }: Wir
       name,
       cpu: cpuOf(n),
       crowded,
+      pipeline: Math.max(-1, n - layout.ioWorkers),
+      injectFrom: n === layout.ioWorkers ? injectFrom : undefined,
       receivers: [],
       spreadTo: [],
       processFrom: [],

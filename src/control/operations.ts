@@ -23,14 +23,28 @@ export const Operation = layout({
   status: 'u8',
   port: 'u16',
   form: 'u16',
+  /** In a template table, the table's serial and the rule's index. */
   group: 'u32',
   priority: 'u32',
   id: 'f64',
+  userId: 'u64',
   /** The rule's action data, then its match. */
   values: bytes(0, 8),
 });
 
-/** `padding` fills the end of the ring where the next operation would not fit. */
-export const Kind = { padding: 0, create: 1, destroy: 2 } as const;
+export const Kind = {
+  /** Fills the end of the ring where the next operation would not fit. */
+  padding: 0,
+  create: 1,
+  createWithUserId: 2,
+  createInTable: 3,
+  update: 4,
+  destroy: 5,
+  /** Any other call. Its values are the serialised request and then the answer, each behind its length. */
+  call: 6,
+} as const;
 
-export const Status = { done: 0, noSuchRule: 1, outOfMemory: 2 } as const;
+/** The error of an operation that has `failed` waits in the control thread. The common ones need no words. */
+export const Status = { done: 0, noSuchRule: 1, tableFull: 2, duplicate: 3, failed: 4 } as const;
+
+export const CALL_BYTES = 4096;

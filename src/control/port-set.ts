@@ -1,6 +1,6 @@
 /** The forwarder's ports: their devices, their records in the arena, and the state of their links. */
 import type { Arena } from '../memory/arena.js';
-import { Packet } from '../memory/packet.js';
+import { Packet, Stage } from '../memory/packet.js';
 import { LinkState, Port, portRecord } from '../memory/root.js';
 import { type Device, type LinkReport, NO_MTU } from '../ports/device.js';
 import { createDevice } from '../ports/devices.js';
@@ -43,6 +43,7 @@ export class PortSet {
       arena.set16(fresh, Packet.source, port);
       arena.set16(fresh, Packet.rxPort, port);
       arena.set16(fresh, Packet.txPort, peer);
+      arena.set8(fresh, Packet.stage, Stage.transfer);
       arena.set32(portRecord(port), Port.peer, peer);
     }
   }

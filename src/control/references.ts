@@ -1,32 +1,50 @@
-/** Turns the numbers in a rule's action data into the addresses of the things that they name, and lets go of them again. */
+/** Turns the numbers in action data into the addresses of the things that they name, and lets go of them again. */
+import { FlowError } from '../flow/errors.js';
 import type { ActionShape, Direction, Reference } from '../flow/shape.js';
 import type { Arena } from '../memory/arena.js';
 
+/** Whose action data it is. */
+export interface Owner {
+  readonly port: number;
+  /** Of the rule, or of the indirect action. */
+  readonly id: number;
+  readonly indirect?: boolean;
+  /** The flow queue that it came through. */
+  readonly queue?: number;
+}
+
 export interface Resource {
   /** Throws if there is no such thing. */
-  acquire(number: number, port: number, direction: Direction): number;
+  acquire(number: number, owner: Owner, direction: Direction): number;
   /** Workers may still be using it, so it must be retired, not freed. */
   release(address: number): void;
+  /** The action data that it holds in turn. */
+  inside?(address: number): { shape: ActionShape; data: number };
 }
 
 export class References {
-  constructor(
-    private readonly arena: Arena,
-    private readonly resources: Record<Reference['kind'], Resource>,
-  ) {}
+  private readonly resources = {} as Record<Reference['kind'], Resource>;
+
+  constructor(private readonly arena: Arena) {}
+
+  provide(kind: Reference['kind'], resource: Resource): void {
+    this.resources[kind] = resource;
+  }
 
   /** All or none. */
-  acquire(shape: ActionShape, data: number, port: number): void {
+  acquire(shape: ActionShape, data: number, owner: Owner): void {
     const { u32 } = this.arena;
     let done = 0;
     try {
       for (; done < shape.references.length; done++) {
         const { kind, slot } = shape.references[done];
-        u32[(data + slot) >>> 2] = this.resources[kind].acquire(u32[(data + slot) >>> 2], port, shape.direction);
+        u32[(data + slot) >>> 2] = this.resources[kind].acquire(u32[(data + slot) >>> 2], owner, shape.direction);
       }
     } catch (error) {
       this.release(shape, data, done);
-      throw error;
+      throw error instanceof FlowError
+        ? new FlowError('action_conf', error.message, { action: shape.references[done].action })
+        : error;
     }
   }
 
@@ -37,10 +55,12 @@ export class References {
     }
   }
 
-  /** The addresses of a rule's references of one kind. */
+  /** The addresses of the things of one kind that some actions use, those inside indirect actions too. */
   addresses(shape: ActionShape, data: number, wanted: Reference['kind']): number[] {
-    return shape.references
-      .filter(({ kind }) => kind === wanted)
-      .map(({ slot }) => this.arena.u32[(data + slot) >>> 2]);
+    return shape.references.flatMap(({ kind, slot }) => {
+      const address = this.arena.u32[(data + slot) >>> 2];
+      const inner = this.resources[kind].inside?.(address);
+      return kind === wanted ? address : inner ? this.addresses(inner.shape, inner.data, wanted) : [];
+    });
   }
 }

@@ -1,10 +1,13 @@
-/** What the library can ask about rules, besides what goes through a flow queue. */
+/** What the library can ask about rules and indirect actions, besides what goes through a flow queue. */
 import { RuleRecord } from '../classify/records.js';
+import type { Action } from '../flow/actions/index.js';
 import { FlowError } from '../flow/errors.js';
-import type { Direction } from '../flow/shape.js';
-import type { Arena } from '../memory/arena.js';
+import type { SharedAction } from '../flow/scope.js';
+import type { ActionShape, Direction, Form, Reference } from '../flow/shape.js';
 import type { Count } from '../memory/counter-pool.js';
-import type { RuleStore } from './rule-store.js';
+import type { Age, Aged } from './ageing.js';
+import type { FlowEngine } from './flow-engine.js';
+import type { LoweredActions } from './shared-actions.js';
 
 export interface RuleInfo {
   id: number;
@@ -15,6 +18,9 @@ export interface RuleInfo {
   transfer: boolean;
   /** Its items and actions, as in "ETH IPV4 => QUEUE". */
   summary: string;
+  /** The id of its template table. */
+  table?: number;
+  userId?: bigint;
 }
 
 export interface RuleCount {
@@ -24,25 +30,72 @@ export interface RuleCount {
   bytes: number;
 }
 
-export function noSuchRule(port: number, id: number): FlowError {
-  return new FlowError('handle', `port ${port} has no rule ${id}`, { field: 'rule' });
+/** The state of each action that has any, in the order of the list. */
+export interface ActionState {
+  counts: Count[];
+  ages: Age[];
 }
 
-export function ruleCalls(arena: Arena, rules: RuleStore) {
+function summarise({ itemNames, actionNames }: Form): string {
+  return [...itemNames, '=>', ...actionNames]
+    .filter((name) => name !== 'void')
+    .join(' ')
+    .toUpperCase();
+}
+
+function stateOf({ counters, ageing }: FlowEngine, uses: (kind: Reference['kind']) => number[]): ActionState {
+  return {
+    counts: uses('counter').map((counter) => counters.read(counter)),
+    ages: uses('timer').map((timer) => ageing.read(timer)),
+  };
+}
+
+export function ruleCalls(engine: FlowEngine) {
+  const { rules, forms, references, counters, ageing } = engine;
+  const { arena, heap } = engine.workshop;
   const idOf = (rule: number): number => arena.getFloat(rule, RuleRecord.id);
 
   function describe(rule: number): RuleInfo {
-    const { actions, ownPortOnly, summary } = rules.formOf(rule);
-    const is = (direction: Direction): boolean => actions.direction === direction;
-    const place = {
+    const [form, { group, owner }] = [rules.formOf(rule), rules.tableOf(rule)];
+    const is = (direction: Direction): boolean => form.actions.direction === direction;
+    return {
       id: idOf(rule),
-      group: rules.tableOf(rule).group.id,
+      group: group.id,
       priority: arena.get32(rule, RuleRecord.priority),
+      ingress: is('ingress') || form.ownPortOnly,
+      egress: is('egress'),
+      transfer: is('transfer'),
+      summary: summarise(form),
+      table: owner?.id,
+      userId: rules.indexes[arena.get32(rule, RuleRecord.port)].userIdOf(idOf(rule)),
     };
-    return { ...place, ingress: is('ingress') || ownPortOnly, egress: is('egress'), transfer: is('transfer'), summary };
+  }
+
+  function withValues(values: Uint8Array, body: (address: number) => void): void {
+    const address = heap.allocate(values.length);
+    arena.u8.set(values, address);
+    try {
+      body(address);
+    } finally {
+      heap.free(address);
+    }
   }
 
   return {
+    defineForm: (form: Form): number => forms.define(form).number,
+
+    /** Whether everything that some actions name exists. */
+    checkReferences(port: number, shape: ActionShape, values: Uint8Array): void {
+      withValues(values, (data) => {
+        references.acquire(shape, data, { port, id: -1 });
+        references.release(shape, data);
+      });
+    },
+
+    setMissActions(port: number, group: number, form: Form, data: Uint8Array): void {
+      withValues(data, (values) => rules.setMissActions({ port, id: -1, form: forms.define(form), values }, group));
+    },
+
     flushRules(port: number): void {
       for (const rule of rules.indexes[port]) rules.destroy(rule);
       rules.indexes[port].rewind();
@@ -52,11 +105,12 @@ export function ruleCalls(arena: Arena, rules: RuleStore) {
       return Array.from(rules.indexes[port], describe).sort((a, b) => a.group - b.group || a.priority - b.priority);
     },
 
-    readCounts(port: number, id: number): Count[] {
-      const rule = rules.indexes[port].get(id);
-      if (!rule) throw noSuchRule(port, id);
-      return rules.counts(rule);
-    },
+    describeRule: (port: number, id: number): RuleInfo => describe(rules.get(port, id)),
+    formOfRule: (port: number, id: number): Form => rules.formOf(rules.get(port, id)),
+    findUserId: (port: number, userId: bigint): number | undefined => rules.indexes[port].named(userId),
+    queryRule: (port: number, id: number): ActionState =>
+      stateOf(engine, (kind) => rules.uses(rules.get(port, id), kind)),
+    listAged: (port: number, queue?: number): Aged => ageing.list(port, queue),
 
     /** Port, id, hits and bytes of each rule that counts. A million objects would take seconds to send. */
     readAllCounts(): Float64Array {
@@ -64,13 +118,60 @@ export function ruleCalls(arena: Arena, rules: RuleStore) {
       let length = 0;
       for (const [port, index] of rules.indexes.entries()) {
         for (const rule of index) {
-          const [count] = rules.counts(rule);
-          if (!count) continue;
-          rows.set([port, idOf(rule), Number(count.hits), Number(count.bytes)], length);
+          const [counter] = rules.uses(rule, 'counter');
+          if (!counter) continue;
+          const { hits, bytes } = counters.read(counter);
+          rows.set([port, idOf(rule), Number(hits), Number(bytes)], length);
           length += 4;
         }
       }
       return rows.slice(0, length);
+    },
+  };
+}
+
+/** New data for an indirect action, or one of the actions that change its state. */
+export type Update = { readonly replacement: LoweredActions } | { readonly change: Action };
+
+export function indirectCalls(engine: FlowEngine) {
+  const { shared, references, ageing } = engine;
+
+  function usesOf(port: number, id: number): (kind: Reference['kind']) => number[] {
+    const { shape, data } = shared.inside(shared.ofPort(port).get(id).record);
+    return (kind) => references.addresses(shape, data, kind);
+  }
+
+  function update(port: number, id: number, given: Update): void {
+    if ('replacement' in given) {
+      shared.replace(port, id, given.replacement);
+      return;
+    }
+    const { change } = given;
+    const target = (kind: Reference['kind']): number => {
+      const [address] = usesOf(port, id)(kind);
+      if (!address)
+        throw new FlowError('action', `indirect action ${id} has nothing for ${change.action} to update`, {
+          action: 0,
+        });
+      return address;
+    };
+    if (change.action === 'age_update') ageing.update(target('timer'), change.timeout, Boolean(change.touch));
+  }
+
+  const query = (port: number, id: number): ActionState => stateOf(engine, usesOf(port, id));
+
+  return {
+    createIndirect: (port: number, id: number | undefined, directions: Direction[], lowered: LoweredActions): number =>
+      shared.create(port, id, directions, lowered),
+    describeIndirect: (port: number, id: number): SharedAction => shared.ofPort(port).get(id).description,
+    destroyIndirect: (port: number, id: number): void => shared.destroy(port, id),
+    updateIndirect: update,
+    queryIndirect: query,
+
+    queryAndUpdateIndirect(port: number, id: number, given: Update, updateFirst: boolean): ActionState {
+      const before = query(port, id);
+      update(port, id, given);
+      return updateFirst ? query(port, id) : before;
     },
   };
 }

@@ -29,6 +29,8 @@ interface Page {
 export class RuleIndex {
   size = 0;
   private readonly pages = new Map<number, Page>();
+  private readonly userIds = new Map<number, bigint>();
+  private readonly byUserId = new Map<bigint, number>();
   private readonly record: number;
   /** No live id is higher. */
   private highest = -1;
@@ -49,11 +51,25 @@ export class RuleIndex {
   /** 0 if there is no such rule. */
   get(id: number): number {
     const page = this.pages.get(Math.floor(id / PAGE_IDS));
-    return page ? this.heap.arena.u32[(page.rules >>> 2) + (id & (PAGE_IDS - 1))] : 0;
+    return page && Number.isInteger(id) ? this.heap.arena.u32[(page.rules >>> 2) + (id & (PAGE_IDS - 1))] : 0;
+  }
+
+  name(id: number, userId: bigint): void {
+    this.userIds.set(id, userId);
+    this.byUserId.set(userId, id);
+  }
+
+  named(userId: bigint): number | undefined {
+    return this.byUserId.get(userId);
+  }
+
+  userIdOf(id: number): bigint | undefined {
+    return this.userIds.get(id);
   }
 
   /** With 0, forgets the id. */
   set(id: number, rule: number): void {
+    if (!rule && this.userIds.size > 0) this.forgetName(id);
     const { u32 } = this.heap.arena;
     const number = Math.floor(id / PAGE_IDS);
     let page = this.pages.get(number);
@@ -80,6 +96,12 @@ export class RuleIndex {
         if (rule) yield rule;
       }
     }
+  }
+
+  private forgetName(id: number): void {
+    const userId = this.userIds.get(id);
+    this.userIds.delete(id);
+    if (userId !== undefined && this.byUserId.get(userId) === id) this.byUserId.delete(userId);
   }
 
   /** Makes the next id the highest live one plus 1, unless an id is on its way. */

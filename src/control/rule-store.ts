@@ -1,102 +1,120 @@
 /** All rules. Each is a record in the arena and nothing else: there is no JavaScript object for a rule. */
-import { randomFillSync } from 'node:crypto';
-import { type ClassifierContext, resetBound } from '../classify/classifier.js';
-import { NO_RULE, RuleRecord } from '../classify/records.js';
-import { controlModule } from '../compile/runtime/index.js';
+import { resetBound } from '../classify/classifier.js';
+import { RuleRecord } from '../classify/records.js';
+import { FlowError } from '../flow/errors.js';
+import type { Reference } from '../flow/shape.js';
 import type { Arena } from '../memory/arena.js';
-import { type Count, CounterPool } from '../memory/counter-pool.js';
-import type { Heap } from '../memory/heap.js';
-import { Reclaimer } from '../memory/reclaimer.js';
-import { ROOT, Root } from '../memory/root.js';
-import { WorkerRecord } from '../memory/worker-record.js';
-import { instantiate, optimise } from '../wasm/module.js';
 import type { CompiledForm, Forms } from './forms.js';
 import { type Group, Groups } from './group.js';
-import { References } from './references.js';
+import { Status } from './operations.js';
+import type { Owner, References } from './references.js';
 import { RuleIndex } from './rule-ids.js';
 import { Table } from './table.js';
+import type { TemplateTable } from './template-table.js';
+import type { Workshop } from './workshop.js';
 
-export interface NewRule {
-  port: number;
-  id: number;
-  group: number;
-  priority: number;
-  form: CompiledForm;
+export interface NewRule extends Owner {
+  readonly form: CompiledForm;
   /** The address of its action data, which its match follows. */
-  values: number;
+  readonly values: number;
 }
 
+export function noSuchRule(port: number, id: number): FlowError {
+  return new FlowError('handle', `port ${port} has no rule ${id}`, { field: 'rule' });
+}
+
+/** An indexed rule's index follows its key. */
+const matchBytes = ({ matchSize, match }: CompiledForm): number => matchSize + (match.indexing ? 8 : 0);
+
+/** A method that throws has changed nothing. */
 export class RuleStore {
   /** By port. */
   readonly indexes: RuleIndex[];
+  readonly groups: Groups;
+  /** By record. */
+  readonly tables = new Map<number, Table>();
   private readonly arena: Arena;
-  private readonly context: ClassifierContext;
-  private readonly counters: CounterPool;
-  private readonly reclaimers: Reclaimer[];
-  private readonly groups: Groups;
-  private readonly references: References;
-  /** By number. */
-  private readonly tables: (Table | undefined)[] = [];
-  private readonly spareTableNumbers: number[] = [];
-  /** By group and matcher. */
-  private readonly tablesIn = new Map<Group, Map<number, Table>>();
   private serial = 0;
 
-  /** `workers` are the records of those that apply rules. */
   constructor(
-    private readonly heap: Heap,
+    private readonly workshop: Workshop,
     private readonly forms: Forms,
+    private readonly references: References,
     ports: number,
-    workers: readonly number[],
   ) {
-    const { arena } = heap;
-    this.arena = arena;
-    resetBound(arena, NO_RULE);
-    randomFillSync(arena.bytes(ROOT + Root.seeds.offset, Root.seeds.size));
-    const { hashKey } = instantiate<{ hashKey: ClassifierContext['hash'] }>(optimise(controlModule()), {
-      memory: arena.memory,
-    });
-    const readers = workers.map((record) => record + WorkerRecord.reading.offset);
-    const blocks = new Reclaimer(arena, readers, (address) => heap.free(address));
-    const oldCounters = new Reclaimer(arena, readers, (address) => this.counters.free(address));
-    this.reclaimers = [blocks, oldCounters];
-    this.context = { heap, reclaimer: blocks, hash: hashKey };
-    this.counters = new CounterPool(heap, workers.length);
-    this.groups = new Groups(this.context, ports);
-    this.indexes = Array.from({ length: ports }, (_, port) => new RuleIndex(heap, port));
-    this.references = new References(arena, {
-      counter: { acquire: () => this.counters.allocate(), release: (address) => oldCounters.retire(address) },
-      group: {
-        acquire: (id, port, direction) => this.groups.acquire(direction, port, id).record,
-        release: (address) => this.groups.release(this.groups.at(address)),
-      },
+    this.arena = workshop.arena;
+    this.groups = new Groups(workshop, ports);
+    this.indexes = Array.from({ length: ports }, (_, port) => new RuleIndex(workshop.heap, port));
+    references.provide('group', {
+      acquire: (id, { port }, direction) => this.groups.acquire(direction, port, id).record,
+      release: (address) => this.groups.release(this.groups.at(address)),
     });
   }
 
-  /** If it throws, nothing has changed. */
-  create(given: NewRule): void {
-    const { port, id, form } = given;
-    const index = this.indexes[port];
-    index.arrived();
-    const rule = this.write(given);
-    let table: Table | undefined;
+  get(port: number, id: number): number {
+    const rule = this.indexes[port].get(id);
+    if (!rule) throw noSuchRule(port, id);
+    return rule;
+  }
+
+  create(given: NewRule, groupId: number, priority: number): void {
+    const table = this.plainTable(this.groups.acquire(given.form.actions.direction, given.port, groupId), given.form);
     try {
-      table = this.tableFor(this.groups.acquire(form.actions.direction, port, given.group), form);
-      this.arena.set32(rule, RuleRecord.table, table.number);
-      index.set(id, rule);
-      table.insert(rule);
+      this.insert(given, table, priority, 0);
+    } finally {
+      this.closeIfEmpty(table);
+    }
+  }
+
+  /** Returns a `Status`. */
+  createInTable(given: NewRule, owner: TemplateTable, index: number): number {
+    if (owner.entrance && index >= owner.capacity) {
+      throw new FlowError('attr', `the index is ${index}, and table ${owner.id} has room for ${owner.capacity} rules`);
+    }
+    if (owner.entrance && owner.isTaken(index)) return Status.duplicate;
+    if (owner.count >= owner.capacity) return Status.tableFull;
+    if (!this.insert(given, owner.tables.get(given.form.matcherSlot) as Table, owner.priority, index))
+      return Status.duplicate;
+    owner.count++;
+    return Status.done;
+  }
+
+  /** Gives a rule other actions in one step. It keeps its id and its place in the order. */
+  update(rule: number, given: NewRule): void {
+    const { arena } = this;
+    const form = this.forms.withActions(this.formOf(rule), given.form);
+    const next = this.write({ ...given, form }, rule + RuleRecord.match.offset, matchBytes(form));
+    arena.setFloat(next, RuleRecord.serial, arena.getFloat(rule, RuleRecord.serial));
+    for (const member of [RuleRecord.priority, RuleRecord.table]) arena.set32(next, member, arena.get32(rule, member));
+    try {
+      this.tableOf(rule).replace(rule, next);
     } catch (error) {
-      if (index.get(id)) index.set(id, 0);
-      this.discard(rule, table);
+      this.discard(next);
       throw error;
     }
+    this.indexes[given.port].set(given.id, next);
+    this.discard(rule);
   }
 
   destroy(rule: number): void {
     const table = this.tableOf(rule);
     table.remove(rule);
+    if (table.owner) table.owner.count--;
     this.indexes[this.arena.get32(rule, RuleRecord.port)].set(this.arena.getFloat(rule, RuleRecord.id), 0);
-    this.discard(rule, table);
+    this.discard(rule);
+    this.closeIfEmpty(table);
+  }
+
+  /** With no steps, the group has no miss actions again. */
+  setMissActions(given: NewRule, groupId: number): void {
+    const { actions } = given.form;
+    const rule = actions.steps.length > 0 ? this.write(given, 0, 0) : 0;
+    const group = this.groups.acquire(actions.direction, given.port, groupId);
+    const old = group.miss;
+    if (rule) resetBound(this.arena, rule);
+    group.miss = rule;
+    if (old) this.discard(old);
+    for (const released of [old, !rule]) if (released) this.groups.release(group);
   }
 
   formOf(rule: number): CompiledForm {
@@ -104,76 +122,83 @@ export class RuleStore {
   }
 
   tableOf(rule: number): Table {
-    return this.tables[this.arena.get32(rule, RuleRecord.table)] as Table;
+    return this.tables.get(this.arena.get32(rule, RuleRecord.table)) as Table;
   }
 
-  /** One for each `count` of the rule. */
-  counts(rule: number): Count[] {
+  /** The addresses of a rule's counters, timers or the like. */
+  uses(rule: number, kind: Reference['kind']): number[] {
     const { actions } = this.formOf(rule);
-    return this.references
-      .addresses(actions, rule - actions.dataSize, 'counter')
-      .map((counter) => this.counters.read(counter));
+    return this.references.addresses(actions, rule - actions.dataSize, kind);
   }
 
-  /** Frees what has become safe, and returns whether something still waits. */
-  tidy(): boolean {
-    for (const reclaimer of this.reclaimers) reclaimer.collect();
-    return this.reclaimers.some((reclaimer) => !reclaimer.idle);
+  private insert(given: NewRule, table: Table, priority: number, index: number): boolean {
+    const { arena } = this;
+    const { form, values, port, id } = given;
+    const rule = this.write(given, values + form.actions.dataSize, form.matchSize);
+    arena.setFloat(rule, RuleRecord.serial, ++this.serial);
+    arena.set32(rule, RuleRecord.priority, priority);
+    arena.set32(rule, RuleRecord.table, table.record);
+    if (form.match.indexing) arena.u32[(rule + RuleRecord.match.offset + form.matchSize) >>> 2] = index;
+    let inserted = false;
+    try {
+      this.indexes[port].set(id, rule);
+      inserted = table.insert(rule);
+      return inserted;
+    } finally {
+      if (!inserted) {
+        if (this.indexes[port].get(id)) this.indexes[port].set(id, 0);
+        this.discard(rule);
+      }
+    }
   }
 
   /** Makes a rule's record, which nothing can reach yet. */
-  private write({ port, id, priority, form, values }: NewRule): number {
+  private write(given: NewRule, match: number, size: number): number {
     const { arena } = this;
+    const { form, values, port, id } = given;
     const { dataSize } = form.actions;
-    const data = this.heap.allocateSmall(dataSize + RuleRecord.SIZE + form.matchSize);
+    const data = this.workshop.heap.allocateSmall(dataSize + RuleRecord.SIZE + matchBytes(form));
     const rule = data + dataSize;
     arena.copyWords(data, values, dataSize);
-    arena.copyWords(rule + RuleRecord.match.offset, values + dataSize, form.matchSize);
-    arena.setFloat(rule, RuleRecord.serial, ++this.serial);
-    arena.set32(rule, RuleRecord.priority, priority);
+    arena.copyWords(rule + RuleRecord.match.offset, match, size);
     arena.set16(rule, RuleRecord.actions, form.actionSlot);
     arena.set16(rule, RuleRecord.form, form.number);
     arena.setFloat(rule, RuleRecord.id, id);
     arena.set32(rule, RuleRecord.port, port);
     try {
-      this.references.acquire(form.actions, data, port);
+      this.references.acquire(form.actions, data, given);
     } catch (error) {
-      this.heap.free(data);
+      this.workshop.heap.free(data);
       throw error;
     }
     return rule;
   }
 
-  /** Lets go of a rule that is in no table any more, and of its table if that is empty. */
-  private discard(rule: number, table?: Table): void {
+  /** Lets go of a rule that is in no table any more. */
+  private discard(rule: number): void {
     const { actions } = this.formOf(rule);
     this.references.release(actions, rule - actions.dataSize);
-    this.context.reclaimer.retire(rule);
-    if (table?.count === 0) this.closeTable(table);
+    this.workshop.reclaimer.retire(rule);
   }
 
   /** Takes over a hold on the group. */
-  private tableFor(group: Group, form: CompiledForm): Table {
-    const known = this.tablesIn.get(group)?.get(form.matcherSlot);
+  private plainTable(group: Group, { match, matcherSlot }: CompiledForm): Table {
+    const known = group.plainTables.get(matcherSlot);
     if (known) {
       this.groups.release(group);
       return known;
     }
-    const table = new Table(this.context, this.spareTableNumbers.pop() ?? this.tables.length, group, form);
-    this.tables[table.number] = table;
-    this.tablesIn.set(group, (this.tablesIn.get(group) ?? new Map()).set(form.matcherSlot, table));
-    group.link(table.record);
+    const table = new Table(this.workshop, group, match, matcherSlot);
+    this.tables.set(table.record, table);
+    group.plainTables.set(matcherSlot, table);
     return table;
   }
 
-  private closeTable(table: Table): void {
-    const { group } = table;
-    group.unlink(table.record);
+  private closeIfEmpty(table: Table): void {
+    if (table.count > 0 || table.owner) return;
     table.dispose();
-    this.tables[table.number] = undefined;
-    this.spareTableNumbers.push(table.number);
-    this.tablesIn.get(group)?.delete(table.matcherSlot);
-    if (this.tablesIn.get(group)?.size === 0) this.tablesIn.delete(group);
-    this.groups.release(group);
+    this.tables.delete(table.record);
+    table.group.plainTables.delete(table.matcherSlot);
+    this.groups.release(table.group);
   }
 }

@@ -14,16 +14,21 @@ export interface PortStatistics {
   kernel?: Record<string, number>;
 }
 
-/** The books balance: received + copies = sent + delivered + dropped + queued. Counts above 2^53 are rounded. */
+/** The books balance: received + injected + copies = sent + delivered + dropped + queued. Counts above 2^53 are rounded. */
 export interface Statistics {
   /** Wall time spent forwarding. */
   seconds: number;
   ports: PortStatistics[];
   drops: Record<DropReason, number>;
+  /** Packets that the application transmitted, and that were delivered to the queues that it claimed. */
+  injected: number;
+  delivered: number;
   /** Packets that are on their way through. */
   queued: number;
   /** Once the forwarder has stopped, all are free. */
   frames: { total: number; free: number };
+  /** Bytes of the shared memory. */
+  memory: { size: number; used: number };
 }
 
 export class Books {
@@ -59,12 +64,16 @@ export class Books {
     return Object.fromEntries(entries);
   }
 
+  total(counter: 'injected' | 'delivered'): number {
+    return this.sum((worker) => worker + WorkerRecord[counter].offset);
+  }
+
   /** Reads what has left before what has come, so that it is never negative. */
   queued(): number {
     const all = (counter: 'rxPackets' | 'txPackets'): number =>
       Array.from({ length: this.portCount }, (_, port) => this.portTotal(port, counter)).reduce((a, b) => a + b);
-    const left = Object.values(this.drops()).reduce((a, b) => a + b, all('txPackets'));
-    return all('rxPackets') - left;
+    const left = Object.values(this.drops()).reduce((a, b) => a + b, all('txPackets') + this.total('delivered'));
+    return all('rxPackets') + this.total('injected') - left;
   }
 
   private portTotal(port: number, counter: Exclude<keyof typeof PortCounters, 'SIZE' | 'queuePackets'>): number {

@@ -6,48 +6,72 @@ import {
   resetBound,
 } from '../classify/classifier.js';
 import { ExactTable } from '../classify/exact-table.js';
+import { IndexTable } from '../classify/index-table.js';
+import { PrefixTrie } from '../classify/prefix-trie.js';
 import { TableRecord } from '../classify/records.js';
 import { TupleSpace } from '../classify/tuple-space.js';
+import type { MatchShape } from '../flow/shape.js';
 import type { Arena } from '../memory/arena.js';
-import type { CompiledForm } from './forms.js';
 import type { Group } from './group.js';
+import type { TemplateTable } from './template-table.js';
 
-/** The rules of one pattern shape in one group. */
+function classifierFor(context: ClassifierContext, record: number, { method, key, keySize }: MatchShape): Classifier {
+  switch (method) {
+    case 'exact':
+      return new ExactTable(context, record, keySize);
+    case 'prefix':
+      return new PrefixTrie(context, record);
+    case 'ternary':
+      return new TupleSpace(context, record, key, keySize);
+    case 'indexed':
+      return new IndexTable(context, record, keySize);
+  }
+}
+
+/** The rules of one pattern shape in one group: either plain rules, or those of one template table. */
 export class Table {
   readonly record: number;
-  readonly matcherSlot: number;
+  readonly classifier: Classifier;
   count = 0;
   private readonly arena: Arena;
-  private readonly classifier: Classifier;
   /** By the rule that is in the classifier, its twins that wait for it to go, best first. Workers never see those. */
   private readonly hidden = new Map<number, number[]>();
 
   constructor(
     private readonly context: ClassifierContext,
-    readonly number: number,
     readonly group: Group,
-    { match, matcherSlot }: CompiledForm,
+    match: MatchShape,
+    readonly matcherSlot: number,
+    readonly owner?: TemplateTable,
   ) {
     this.arena = context.heap.arena;
-    this.matcherSlot = matcherSlot;
     this.record = context.heap.allocate(TableRecord.SIZE);
     resetBound(this.arena, this.record);
     this.arena.set32(this.record, TableRecord.matcher, matcherSlot);
-    this.classifier =
-      match.method === 'exact'
-        ? new ExactTable(context, this.record, match.keySize)
-        : new TupleSpace(context, this.record, match.key, match.keySize);
+    this.classifier = classifierFor(context, this.record, match);
+    group.link(this.record);
   }
 
-  insert(rule: number): void {
+  /** False if a template table already has a rule with this match. */
+  insert(rule: number): boolean {
     if (lowerBound(this.arena, this.record, rule)) this.group.keepOrder();
     const twin = this.classifier.add(rule);
+    if (twin && this.owner) return false;
     if (twin) this.addTwin(twin, rule);
     this.count++;
+    return true;
+  }
+
+  /** Puts a rule with the same match and rank in another's place. */
+  replace(rule: number, next: number): void {
+    const visible = this.visibleTwin(rule);
+    const twins = this.hidden.get(visible) ?? [];
+    if (visible === rule) this.show(rule, next, twins);
+    else twins[this.placeAmong(twins, rule)] = next;
   }
 
   remove(rule: number): void {
-    const visible = this.hidden.size > 0 ? this.classifier.find(rule) : rule;
+    const visible = this.visibleTwin(rule);
     const twins = this.hidden.get(visible);
     if (!twins) this.classifier.remove(rule);
     else if (visible !== rule) this.show(visible, visible, twins, this.placeAmong(twins, rule));
@@ -56,8 +80,13 @@ export class Table {
   }
 
   dispose(): void {
+    this.group.unlink(this.record);
     this.classifier.dispose();
     this.context.reclaimer.retire(this.record);
+  }
+
+  private visibleTwin(rule: number): number {
+    return this.hidden.size > 0 ? this.classifier.find(rule) : rule;
   }
 
   private addTwin(visible: number, rule: number): void {

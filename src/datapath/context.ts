@@ -2,7 +2,7 @@ import { libc, type Pointer, pointerInto } from '../linux/libc.js';
 import { Arena } from '../memory/arena.js';
 import { FrameCache } from '../memory/frame-cache.js';
 import { FramePool } from '../memory/frame-pool.js';
-import { Drop, type DropReason } from '../memory/packet.js';
+import { Drop, type DropReason, Packet } from '../memory/packet.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import type { Log, PortContext } from '../ports/port.js';
 import type { WorkerTask } from './plan.js';
@@ -44,6 +44,23 @@ export class WorkerContext implements PortContext {
   readClock(): number {
     libc.clockGettime(CLOCK_MONOTONIC, this.timespec);
     return this.arena.i32[(this.worker + WorkerRecord.nanoseconds.offset) >>> 2];
+  }
+
+  /** In nanoseconds. */
+  now(): bigint {
+    const { arena, worker } = this;
+    if (this.replaying) return arena.get64(worker, WorkerRecord.latestTime);
+    return BigInt(this.readClock()) + arena.get64(worker, WorkerRecord.seconds) * 1_000_000_000n;
+  }
+
+  /** In a replay, moves the clock on to the last packet of the burst. */
+  followCapture(count: number): void {
+    const { arena, worker } = this;
+    const timeOf = (n: number): bigint => arena.get64(arena.u32[(this.burst >>> 2) + n], Packet.time);
+    const latest = arena.get64(worker, WorkerRecord.latestTime);
+    // A time of 0 is a valid one, so 1 is added to tell it from none.
+    if (latest === 0n) arena.set64(worker, WorkerRecord.firstTime, timeOf(0) + 1n);
+    if (timeOf(count - 1) >= latest) arena.set64(worker, WorkerRecord.latestTime, timeOf(count - 1) + 1n);
   }
 
   drop(list: number, count: number, reason: DropReason): void {

@@ -30,6 +30,10 @@ export interface WorkerPlan extends WorkerAddress {
   readonly processFrom: number[];
   /** Rings of packets to transmit. */
   readonly transmitFrom: number[];
+  /** Its number among the workers that apply rules, or -1. */
+  readonly pipeline: number;
+  /** The `PacketRing` of what the application transmits, if this worker takes it. */
+  readonly injectFrom?: number;
   /** By port. */
   readonly outputs: (OutputPlan | undefined)[];
 }

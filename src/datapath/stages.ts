@@ -42,7 +42,8 @@ export class ReceiveStage<R extends Receiver = Receiver> implements Stage {
     if (receiver.patient && !sink.ready) return 0;
     const count = receiver.receive(context.burst, BURST);
     if (count === 0) return 0;
-    if (!context.replaying) context.readClock();
+    if (context.replaying) context.followCapture(count);
+    else context.readClock();
     context.kernels.admit(context.worker, count, this.port, context.replaying ? 1 : 0);
     sink.accept(count);
     return count;

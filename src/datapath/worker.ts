@@ -1,8 +1,9 @@
 /** The loop of every worker, in both layouts. */
 import { Phase, ROOT, Root } from '../memory/root.js';
-import { WorkerRecord } from '../memory/worker-record.js';
+import { CLAIM_OUTLET, WorkerRecord } from '../memory/worker-record.js';
 import type { TimedReceiver, Transmitter } from '../ports/port.js';
 import { attachReceiver, attachTransmitter } from '../ports/queues.js';
+import { Deliverer, InjectStage } from './application.js';
 import type { WorkerContext } from './context.js';
 import { Idler } from './idler.js';
 import { Link } from './link.js';
@@ -27,10 +28,11 @@ export class Worker {
     private readonly context: WorkerContext,
     plan: WorkerPlan,
   ) {
-    const outputs = plan.outputs.map((output, port) => {
+    const outputs = plan.outputs.map((output, port): Transmitter | undefined => {
       if (!output || 'link' in output) return output && this.linkFor(output.link);
       return this.transmitters[this.transmitters.push(attachTransmitter(context, port, output.transmitter)) - 1];
     });
+    if (plan.pipeline >= 0) outputs[CLAIM_OUTLET] = new Deliverer(context, plan.pipeline);
     const dispatcher = new Dispatcher(context, outputs, [...this.outputLinks.values()]);
     const pipeline = new Pipeline(context, dispatcher);
     this.spreadLinks = plan.spreadTo.map((handle) => new Link(context, handle));
@@ -42,6 +44,7 @@ export class Worker {
     this.receiving =
       context.replaying && inputs.length > 1 ? [new ReplayStage(inputs as ReceiveStage<TimedReceiver>[])] : inputs;
     this.processing = plan.processFrom.map((ring) => new RingStage(context, ring, pipeline, true));
+    if (plan.injectFrom) this.processing.push(new InjectStage(context, plan.injectFrom, pipeline));
     this.transmitting = plan.transmitFrom.map((ring) => new RingStage(context, ring, dispatcher, false));
     this.idler = new Idler(context, plan);
   }

@@ -3,8 +3,9 @@ import { alignUp } from '../memory/layout.js';
 import { writeBytes } from '../protocol/values.js';
 import type { Planner, ScalarParameter } from './actions/definition.js';
 import type { Action } from './actions/index.js';
-import { type Arguments, actionDefinition, blame, checkArguments, type Limits, scalarArgument } from './arguments.js';
+import { type Arguments, actionDefinition, blame, checkArguments, scalarArgument } from './arguments.js';
 import { FlowError } from './errors.js';
+import type { Scope, SharedAction } from './scope.js';
 import type { ActionShape, Direction, Fate, Reference, Slot, Step } from './shape.js';
 
 export const MAX_ACTIONS = 32;
@@ -13,7 +14,16 @@ interface Writer {
   readonly action: number;
   readonly field?: string;
   readonly slot: Slot;
-  readonly write: (action: Arguments, bytes: Uint8Array, at: number) => void;
+  readonly write: (action: Arguments, bytes: Uint8Array, at: number, scope: Scope) => void;
+}
+
+/** What a list shares with the indirect lists inside it. */
+interface Progress {
+  readonly direction: Direction;
+  readonly scope: Scope;
+  /** The names of the headers that the packet is known to have. Without a pattern to go by, any may be there. */
+  readonly headers?: Set<string>;
+  fateFrom?: string;
 }
 
 function checkCounts(actions: readonly Action[], index: number, identifier: number): void {
@@ -22,41 +32,53 @@ function checkCounts(actions: readonly Action[], index: number, identifier: numb
   throw new FlowError('action_conf', 'each count of a rule needs its own identifier', { action: index });
 }
 
-/** Checks every argument. Action lists with the same signature share a plan. */
-export function actionSignature(actions: readonly Action[], limits: Limits): string {
-  if (!Array.isArray(actions)) throw new FlowError('action_num', 'a rule needs an array of actions');
+export function checkActionCount(actions: readonly unknown[]): void {
+  if (!Array.isArray(actions)) throw new FlowError('action_num', 'an array of actions is needed');
   if (actions.length > MAX_ACTIONS) {
     throw new FlowError('action_num', `a rule has at most ${MAX_ACTIONS} actions`, { action: MAX_ACTIONS });
   }
+}
+
+/** Checks an action's arguments, and gives whatever in them shapes the code. */
+export function variantOf(action: Action, index: number, scope: Scope): string {
+  const definition = actionDefinition(action, index);
+  checkArguments(definition, action, index, scope);
+  try {
+    return definition.variant?.(action as Arguments, scope) ?? '';
+  } catch (error) {
+    throw blame(error, action, index);
+  }
+}
+
+/** Checks every argument. Action lists with the same signature share a plan. */
+export function actionSignature(actions: readonly Action[], scope: Scope): string {
+  checkActionCount(actions);
   let signature = '';
   for (let index = 0; index < actions.length; index++) {
     const action: Action = actions[index];
-    const definition = actionDefinition(action, index);
-    checkArguments(definition, action, index, limits);
+    signature += `/${variantOf(action, index, scope)}${action.action}`;
     if (action.action === 'count') checkCounts(actions, index, action.identifier ?? 0);
-    try {
-      signature += `/${definition.name}${definition.variant?.(action as Arguments) ?? ''}`;
-    } catch (error) {
-      throw blame(error, action, index);
-    }
   }
   return signature;
+}
+
+function write32(bytes: Uint8Array, at: number, value: number): void {
+  for (let n = 0; n < 4; n++) bytes[at + n] = value >>> (8 * n);
 }
 
 class ListPlanner implements Planner<Arguments> {
   readonly steps: Step[] = [];
   readonly references: Reference[] = [];
   readonly writers: Writer[] = [];
+  readonly direction: Direction;
   size = 0;
   private index = 0;
-  private fateFrom?: string;
 
   constructor(
     private readonly actions: readonly Action[],
-    readonly direction: Direction,
-    private readonly headers: Set<string>,
-    private readonly limits: Limits,
+    private readonly progress: Progress,
   ) {
+    this.direction = progress.direction;
     for (; this.index < actions.length; this.index++) {
       actionDefinition(actions[this.index], this.index).plan(this, actions[this.index] as Arguments);
     }
@@ -64,17 +86,16 @@ class ListPlanner implements Planner<Arguments> {
 
   integer(field: string): Slot {
     const parameter = this.scalar(field);
-    return this.reserve(4, field, (action, bytes, at) => {
-      const value = Number(scalarArgument(parameter, action[field], this.limits));
-      for (let n = 0; n < 4; n++) bytes[at + n] = value >>> (8 * n);
-    });
+    return this.reserve(4, field, (action, bytes, at, scope) =>
+      write32(bytes, at, Number(scalarArgument(parameter, action[field], scope))),
+    );
   }
 
   bytes(field: string): Slot {
     const parameter = this.scalar(field);
     const size = Math.ceil(parameter.width / 8);
-    return this.reserve(size, field, (action, bytes, at) =>
-      writeBytes(bytes, at, size, scalarArgument(parameter, action[field], this.limits)),
+    return this.reserve(size, field, (action, bytes, at, scope) =>
+      writeBytes(bytes, at, size, scalarArgument(parameter, action[field], scope)),
     );
   }
 
@@ -84,23 +105,40 @@ class ListPlanner implements Planner<Arguments> {
 
   reference(kind: Reference['kind'], field?: string): Slot {
     const slot = field === undefined ? this.reserve(4) : this.integer(field);
-    this.references.push({ kind, slot });
+    this.references.push({ kind, slot, action: this.index });
     return slot;
   }
 
+  shared(find: (action: Arguments, scope: Scope) => SharedAction): void {
+    const { actions, directions } = find(this.actions[this.index] as Arguments, this.progress.scope);
+    if (directions.length > 0 && !directions.includes(this.direction)) {
+      this.refuse(`was made for ${directions.join(' and ')} rules, not for ${this.direction}`);
+    }
+    const handle = this.custom(4, (action, bytes, at, scope) => write32(bytes, at, find(action, scope).serial));
+    this.references.push({ kind: 'shared', slot: handle, action: this.index });
+    try {
+      this.steps.push({ do: 'shared', handle, steps: new ListPlanner(actions, this.progress).steps });
+    } catch (error) {
+      if (error instanceof FlowError) this.refuse(`cannot be used here: ${error.message}`);
+      throw error;
+    }
+  }
+
   step(step: Step): void {
-    if (step.do === 'encapsulate') for (const { header } of step.headers) this.headers.add(header.name);
+    if (step.do === 'encapsulate') for (const { header } of step.headers) this.progress.headers?.add(header.name);
     this.steps.push(step);
   }
 
   fate(fate: Fate): void {
-    if (this.fateFrom) this.refuse(`is a second fate after ${this.fateFrom}, and a rule can have only one`);
-    this.fateFrom = this.actions[this.index].action;
+    const { progress } = this;
+    if (progress.fateFrom) this.refuse(`is a second fate after ${progress.fateFrom}, and a rule can have only one`);
+    progress.fateFrom = this.actions[this.index].action;
     this.step(fate);
   }
 
-  requires(...headers: string[]): void {
-    if (!headers.some((name) => this.headers.has(name))) this.refuse(`needs ${headers.join(' or ')} in the pattern`);
+  requires(...names: string[]): void {
+    const { headers } = this.progress;
+    if (headers && !names.some((name) => headers.has(name))) this.refuse(`needs ${names.join(' or ')} in the pattern`);
   }
 
   refuse(problem: string): never {
@@ -121,22 +159,36 @@ class ListPlanner implements Planner<Arguments> {
 
 export class ActionPlan {
   readonly shape: ActionShape;
+  readonly names: readonly string[];
   private readonly writers: readonly Writer[];
 
-  /** `headers` are the names of those that the pattern promises. */
-  constructor(actions: readonly Action[], direction: Direction, headers: Iterable<string>, limits: Limits) {
-    const { steps, references, writers, size } = new ListPlanner(actions, direction, new Set(headers), limits);
+  /** `headers` are the names of those that the pattern promises, if there is one pattern. */
+  constructor(actions: readonly Action[], direction: Direction, scope: Scope, headers?: Iterable<string>) {
+    const { steps, references, writers, size } = new ListPlanner(actions, {
+      direction,
+      scope,
+      headers: headers && new Set(headers),
+    });
     this.shape = { direction, steps, references, dataSize: alignUp(size, 8) };
+    this.names = actions.map(({ action }) => action);
     this.writers = writers;
   }
 
-  write(actions: readonly Action[], bytes: Uint8Array, start: number): void {
-    for (const { action, field, slot, write } of this.writers) {
-      try {
-        write(actions[action] as Arguments, bytes, start + slot);
-      } catch (error) {
-        throw blame(error, actions[action], action, field);
-      }
+  /** Writes into bytes that are zero. */
+  write(actions: readonly Action[], scope: Scope, bytes: Uint8Array, start: number): void {
+    const { writers } = this;
+    let n = 0;
+    try {
+      for (; n < writers.length; n++)
+        writers[n].write(actions[writers[n].action] as Arguments, bytes, start + writers[n].slot, scope);
+    } catch (error) {
+      throw blame(error, actions[writers[n].action], writers[n].action, writers[n].field);
     }
+  }
+
+  data(actions: readonly Action[], scope: Scope): Uint8Array {
+    const bytes = new Uint8Array(this.shape.dataSize);
+    this.write(actions, scope, bytes, 0);
+    return bytes;
   }
 }

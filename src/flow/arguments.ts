@@ -3,13 +3,8 @@ import { toInteger, type Value, ValueError } from '../protocol/values.js';
 import type { ActionDefinition, Parameter, ScalarParameter } from './actions/definition.js';
 import { ACTIONS, type Action } from './actions/index.js';
 import { FlowError } from './errors.js';
+import type { Limits } from './scope.js';
 import { suggest } from './suggest.js';
-
-/** What a rule is checked against. */
-export interface Limits {
-  readonly ports: number;
-  readonly queues: number;
-}
 
 export type Arguments = Parameters<ActionDefinition['plan']>[1];
 
@@ -44,18 +39,23 @@ export function blame(error: unknown, action: Action, index: number, field?: str
   return error;
 }
 
-function checkArgument(parameter: Parameter, value: unknown, limits: Limits): void {
+export function checkArgument(parameter: Parameter, value: unknown, limits: Limits): void {
   if (parameter.format !== 'headers') scalarArgument(parameter, value, limits);
   else if (!Array.isArray(value)) throw new ValueError('takes an array of items');
 }
 
-export function checkArguments(definition: ActionDefinition, action: Action, index: number, limits: Limits): void {
+export function checkFieldNames(definition: ActionDefinition, action: Action, index: number): void {
   const { parameters } = definition;
   for (const field in action) {
     if (field === 'action' || Object.hasOwn(parameters, field)) continue;
     const message = `${definition.name} has no field "${field}"${suggest(field, Object.keys(parameters))}`;
     throw new FlowError('action_conf', message, { action: index, field });
   }
+}
+
+export function checkArguments(definition: ActionDefinition, action: Action, index: number, limits: Limits): void {
+  const { parameters } = definition;
+  checkFieldNames(definition, action, index);
   for (const field in parameters) {
     try {
       checkArgument(parameters[field], (action as Arguments)[field], limits);

@@ -98,7 +98,7 @@ export class ItemReader {
 }
 
 /** A field's spec or last as it stands in the header, where it may have been written through a field that overlaps it. */
-function overlaid(item: ItemReader, field: Field, part: 'spec' | 'last', name: string): bigint {
+export function overlaid(item: ItemReader, field: Field, part: 'spec' | 'last', name: string): bigint {
   if (!('offset' in field)) return item.parts(name)[part] ?? 0n;
   const image = new Uint8Array(item.definition.header?.size ?? 0);
   for (const written of item.names()) {
@@ -136,11 +136,15 @@ function addMasked(into: Condition[], item: ItemReader): void {
   }
 }
 
-export function readConditions(pattern: readonly Item[]): Condition[] {
-  if (!Array.isArray(pattern)) throw new FlowError('item_num', 'a rule needs a pattern, which is an array of items');
+export function checkLength(pattern: readonly Item[]): void {
+  if (!Array.isArray(pattern)) throw new FlowError('item_num', 'a pattern is needed, which is an array of items');
   if (pattern.length > MAX_ITEMS) {
     throw new FlowError('item_num', `a pattern has at most ${MAX_ITEMS} items`, { item: MAX_ITEMS });
   }
+}
+
+export function readConditions(pattern: readonly Item[]): Condition[] {
+  checkLength(pattern);
   const conditions: Condition[] = [];
   for (let index = 0; index < pattern.length; index++) {
     const item = new ItemReader(pattern[index], index);

@@ -1,27 +1,20 @@
 /** A rule as plain data, and its lowering to a form and values. Validation and creation both come through here. */
 import { ActionPlan, actionSignature } from './action-plan.js';
 import type { Action } from './actions/index.js';
-import { type Limits, noSuch } from './arguments.js';
+import { noSuch } from './arguments.js';
+import { ATTRIBUTES, type Attributes, checkAttributes, checkKeys, directionOf } from './attributes.js';
 import { type Condition, readConditions } from './conditions.js';
 import { FlowError } from './errors.js';
 import { type Item, SOURCE_PORT } from './items.js';
 import { PatternPlan, patternSignature } from './pattern-plan.js';
-import type { Direction, Form } from './shape.js';
-import { suggest } from './suggest.js';
-
-export interface Attributes {
-  /** Only group 0 is entered without a jump. */
-  group?: number;
-  /** 0 is the highest. At equal priority the older rule wins. */
-  priority?: number;
-  ingress?: boolean;
-  egress?: boolean;
-  transfer?: boolean;
-}
+import type { Scope } from './scope.js';
+import type { Form, MatchShape } from './shape.js';
 
 export interface Rule extends Attributes {
   pattern: readonly Item[];
   actions: readonly Action[];
+  /** A name of the application's own for the rule, of up to 64 bits. */
+  userId?: number | bigint;
 }
 
 /** What all rules of one form share. */
@@ -36,70 +29,46 @@ export interface LoweredRule {
   readonly conditions: readonly Condition[];
 }
 
-const RULE_KEYS = ['group', 'priority', 'ingress', 'egress', 'transfer', 'pattern', 'actions'];
+const RULE_KEYS = [...ATTRIBUTES, 'pattern', 'actions', 'userId'];
 
-export function directionOf({ ingress, egress, transfer }: Attributes): Direction {
-  if (egress && (ingress || transfer)) {
-    const message = `a rule cannot be both egress and ${ingress ? 'ingress' : 'transfer'}; write one rule for each`;
-    throw new FlowError('attr_egress', message, { field: 'egress' });
-  }
-  if (transfer) return 'transfer';
-  if (ingress || egress) return ingress ? 'ingress' : 'egress';
-  throw new FlowError('attr', 'a rule needs a direction: ingress, egress or transfer');
+export const headersOf = ({ layers }: MatchShape): string[] =>
+  layers.flatMap(({ headers }) => headers.map(({ name }) => name));
+
+/** For actions that belong to no pattern. */
+export function actionsOnly({ shape: actions, names: actionNames }: ActionPlan): Form {
+  return { match: new PatternPlan([], []).shape, actions, itemNames: [], actionNames, ownPortOnly: false };
 }
 
-function checkAttributes(rule: Rule): void {
-  for (const field in rule) {
-    if (!RULE_KEYS.includes(field)) {
-      throw new FlowError('attr', `a rule has no attribute "${field}"${suggest(field, RULE_KEYS)}`, { field });
-    }
-  }
-  for (const field of ['group', 'priority'] as const) {
-    const value = rule[field] ?? 0;
-    if (value >>> 0 !== value) {
-      throw new FlowError(`attr_${field}`, `${field} takes a number from 0 to 4294967295, not ${value}`, { field });
-    }
-  }
-}
-
-function summarise({ pattern, actions }: Rule): string {
-  const names = (all: string[]): string[] => all.filter((name) => name !== 'void').map((name) => name.toUpperCase());
-  return [...names(pattern.map(({ item }) => item)), '=>', ...names(actions.map(({ action }) => action))].join(' ');
+function checkUserId(userId: number | bigint): void {
+  if ((typeof userId === 'bigint' || Number.isSafeInteger(userId)) && userId >= 0 && userId < 2 ** 64) return;
+  throw new FlowError('attr', `a user id is a whole number of up to 64 bits, not ${userId}`, { field: 'userId' });
 }
 
 /** Remembers the plan of each form that it has met. */
 export class RuleLowering {
   private readonly plans = new Map<string, RulePlan>();
 
-  constructor(private readonly limits: Limits) {}
-
-  checkPort(port: number): void {
-    if (!(Number.isInteger(port) && port >= 0 && port < this.limits.ports)) {
-      throw new FlowError('unspecified', noSuch('port', port, this.limits), { field: 'port' });
-    }
-  }
-
-  lower(port: number, rule: Rule): LoweredRule {
-    this.checkPort(port);
+  lower(rule: Rule, scope: Scope): LoweredRule {
+    checkKeys(rule, RULE_KEYS, 'a rule');
     checkAttributes(rule);
+    if (rule.userId !== undefined) checkUserId(rule.userId);
     const direction = directionOf(rule);
     const ownPortOnly = direction === 'transfer' && Boolean(rule.ingress);
     const conditions = readConditions(rule.pattern);
     for (const { field, range, value, item, name } of conditions) {
-      if (field !== SOURCE_PORT || range || value < this.limits.ports) continue;
-      throw new FlowError('item_spec', noSuch('port', value, this.limits), { item, field: name });
+      if (field !== SOURCE_PORT || range || value < scope.ports) continue;
+      throw new FlowError('item_spec', noSuch('port', value, scope), { item, field: name });
     }
-    if (ownPortOnly) conditions.push({ item: rule.pattern.length, name: 'port', field: SOURCE_PORT, value: port });
+    if (ownPortOnly)
+      conditions.push({ item: rule.pattern.length, name: 'port', field: SOURCE_PORT, value: scope.port });
 
-    const signature =
-      direction + patternSignature(rule.pattern, conditions) + actionSignature(rule.actions, this.limits);
+    const signature = direction + patternSignature(rule.pattern, conditions) + actionSignature(rule.actions, scope);
     let plan = this.plans.get(signature);
     if (!plan) {
       const pattern = new PatternPlan(rule.pattern, conditions);
-      const headers = pattern.shape.layers.flatMap((layer) => layer.headers.map(({ name }) => name));
-      const actions = new ActionPlan(rule.actions, direction, headers, this.limits);
-      const form = { match: pattern.shape, actions: actions.shape, summary: summarise(rule), ownPortOnly };
-      plan = { form, pattern, actions };
+      const actions = new ActionPlan(rule.actions, direction, scope, headersOf(pattern.shape));
+      const names = { itemNames: rule.pattern.map(({ item }) => item), actionNames: actions.names };
+      plan = { form: { match: pattern.shape, actions: actions.shape, ...names, ownPortOnly }, pattern, actions };
       this.plans.set(signature, plan);
     }
     return { plan, conditions };

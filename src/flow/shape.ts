@@ -37,9 +37,25 @@ export interface KeyField {
   readonly wideRange?: boolean;
 }
 
+export type TableHash = 'crc32' | 'crc16' | 'linear';
+
+/** How a packet finds its rule in a table whose rules are placed by index. */
+export interface Indexing {
+  /** Whether the rule's key must equal the packet's. */
+  readonly compares: boolean;
+  /** Without this, the packet brings its index. `bytes` are the offsets in the key of those that are hashed. */
+  readonly hash?: { readonly function: TableHash; readonly bytes: readonly number[] };
+}
+
 export interface MatchShape {
-  /** An `exact` rule's record holds its key. A `ternary` rule's holds three: the mask, the lowest and the highest. */
-  readonly method: 'exact' | 'ternary';
+  /**
+   * An `exact` rule's record holds its key. A `prefix` rule's holds an IPv4 address, and its length in the last byte.
+   * A `ternary` rule's holds three keys: the mask, the lowest and the highest. An `indexed` rule's holds its key too.
+   */
+  readonly method: 'exact' | 'prefix' | 'ternary' | 'indexed';
+  /** The bytes of a mask that is the same for all rules, as a template's is. */
+  readonly keyMask?: readonly number[];
+  readonly indexing?: Indexing;
   readonly layers: readonly Layer[];
   readonly guards: readonly Guard[];
   readonly key: readonly KeyField[];
@@ -51,6 +67,9 @@ export type Slot = number;
 
 export type Step =
   | { readonly do: 'count'; readonly counter: Slot }
+  | { readonly do: 'age'; readonly timer: Slot }
+  /** An indirect action: steps whose slots lie in data that several rules share. */
+  | { readonly do: 'shared'; readonly handle: Slot; readonly steps: readonly Step[] }
   | { readonly do: 'mark'; readonly id: Slot }
   /** Replaces whole bytes of the last of the layers, if the packet has them. */
   | { readonly do: 'write'; readonly layers: readonly Layer[]; readonly bits: Bits; readonly value: Slot }
@@ -71,7 +90,7 @@ export interface Encapsulation {
 
 export type Fate =
   | { readonly do: 'drop' }
-  | { readonly do: 'jump'; readonly group: Slot }
+  | { readonly do: 'jump'; readonly group: Slot; readonly index?: Slot }
   | { readonly do: 'queue'; readonly index: Slot }
   /** To the egress rules of a port, or with no slot of the port that it came from. */
   | { readonly do: 'send'; readonly port?: Slot }
@@ -80,9 +99,14 @@ export type Fate =
 
 /** Something that the control thread owns. The rule gives its number, and the control thread puts its address there. */
 export interface Reference {
-  readonly kind: 'counter' | 'group';
+  readonly kind: 'counter' | 'group' | 'timer' | 'shared' | 'table';
   readonly slot: Slot;
+  /** The index of the action that has it. */
+  readonly action: number;
 }
+
+/** The kinds that are made for the rule when it needs them, and so cannot be missing. */
+export const OWN_REFERENCES: readonly Reference['kind'][] = ['counter', 'group', 'timer'];
 
 export interface ActionShape {
   readonly direction: Direction;
@@ -97,11 +121,12 @@ export interface Form {
   readonly match: MatchShape;
   readonly actions: ActionShape;
   /** What `flow list` shows. */
-  readonly summary: string;
+  readonly itemNames: readonly string[];
+  readonly actionNames: readonly string[];
   /** The older `ingress transfer`. */
   readonly ownPortOnly: boolean;
 }
 
 export function matchSize(shape: MatchShape): number {
-  return shape.keySize * (shape.method === 'exact' ? 1 : 3);
+  return shape.keySize * (shape.method === 'ternary' ? 3 : 1);
 }

@@ -41,6 +41,16 @@ export class CounterPool {
     return this.next - Counter.SIZE;
   }
 
+  /** Makes room for this many counters now, so that rules need not wait for it. */
+  reserve(count: number): void {
+    const counters: number[] = [];
+    try {
+      while (counters.length < count) counters.push(this.allocate());
+    } finally {
+      for (const counter of counters.reverse()) this.free(counter);
+    }
+  }
+
   /** No worker may still be able to reach the counter. */
   free(counter: number): void {
     const { u32 } = this.heap.arena;

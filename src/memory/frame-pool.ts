@@ -32,7 +32,6 @@ function createClass(heap: Heap, capacity: number, count: number, stride: number
   arena.u8.fill(0xff, bitmap, bitmap + count / 8);
   for (let n = 0; n < count; n++) {
     arena.set32(descriptors + n * Packet.SIZE, Packet.buffer, frames + n * stride);
-    arena.set32(descriptors + n * Packet.SIZE, Packet.limit, frames + n * stride + HEADROOM + capacity);
   }
   return { capacity, count, stride, frames, descriptors, bitmap };
 }

@@ -32,17 +32,18 @@ export const Packet = layout({
   /** Valid with Flag.hashed. */
   hash: 'u32',
   meta: 'u32',
-  /** The bounds of the frame, which never change. */
+  /** The start of the frame, which never changes. */
   buffer: 'u32',
-  limit: 'u32',
+  /** What its next stop needs to know: an index into a table, or the claim that it is delivered to. */
+  index: 'u32',
   /** Bytes that a capture's snapshot length cut off. */
   missing: 'u32',
   /** Not 0 while the frame is in one of the kernel's rings: the number of the socket that has it. */
   lentTo: 'u32',
 });
 
-/** The next step of a packet's way. Stages only grow. */
-export const Stage = { transfer: 0, ingress: 1, queued: 2, egress: 3, dropped: 4 } as const;
+/** The next step of a packet's way. Stages only grow. An `injected` packet meets the switch but no ingress rules. */
+export const Stage = { injected: 0, transfer: 1, ingress: 2, queued: 3, egress: 4, delivered: 5, dropped: 6 } as const;
 
 export const Flag = { marked: 1, hashed: 2 } as const;
 
@@ -61,6 +62,7 @@ export const DROP_REASONS = [
   'link-down',
   'runt',
   'rx-truncated',
+  'queue-full',
 ] as const;
 
 export type DropReason = (typeof DROP_REASONS)[number];

@@ -17,6 +17,8 @@ export const Port = layout({
   peer: 'u32',
   mtu: 'u32',
   link: 'u32',
+  /** The address of a `ClaimRecord`'s address for each Rx queue, or 0 if none was ever claimed. */
+  claims: 'u32',
   /** The low 32 bits of the next rule id. Application threads add to it: see control/rule-ids.ts. */
   nextRuleId: onNewLine('u32'),
   ruleIdsSeen: 'f64',
@@ -32,6 +34,11 @@ export const Root = layout({
   transferTables: 'u32',
   ingressTables: 'u32',
   egressTables: 'u32',
+  /** Grows when a table or an indirect action changes, so that threads forget what they know of them. */
+  catalogue: 'u32',
+  /** The tables of CRC-32 and CRC-16. */
+  crc32: bytes(1024, 4),
+  crc16: bytes(1024, 4),
   /** The random multipliers of the key hash. */
   seeds: bytes(MAX_KEY_SIZE * 2 + 8, CACHE_LINE),
   /** Any thread adds to it to wake the control thread. */

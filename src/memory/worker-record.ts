@@ -24,7 +24,8 @@ export const PortCounters = layout({
 /** The packets of one burst that go the same way: to a port, to a pipeline worker, or back to the pool. */
 export const Outlet = layout({ count: 'u32', packets: bytes(LIST_CAPACITY * 4, 4) });
 
-export const DROP_OUTLET = Math.max(MAX_PORTS, MAX_WORKERS);
+export const CLAIM_OUTLET = Math.max(MAX_PORTS, MAX_WORKERS);
+export const DROP_OUTLET = CLAIM_OUTLET + 1;
 
 /** A packet's key on its way through the passes of a lookup. */
 export const Probe = layout({
@@ -48,6 +49,9 @@ export const WorkerRecord = layout({
   /** A struct timespec, read from the monotonic clock once a burst. */
   seconds: onNewLine('u64'),
   nanoseconds: 'u64',
+  /** In a replay, the times of the first and the latest packet that it received. */
+  firstTime: 'u64',
+  latestTime: 'u64',
   /** What to add to a counter's address to reach this worker's copy. Set by the control thread before the start. */
   counterOffset: 'u32',
   /** How many compiled parts it has installed. */
@@ -57,6 +61,9 @@ export const WorkerRecord = layout({
   /** Swallows the loads that only bring memory into the cache. */
   sink: 'u32',
 
+  /** Packets from and to the application. */
+  injected: 'u64',
+  delivered: 'u64',
   drops: bytes(DROP_REASONS.length * 8, CACHE_LINE),
   ports: bytes(MAX_PORTS * PortCounters.SIZE, 8),
   cache: bytes(CacheRecord.SIZE, CACHE_LINE),

@@ -27,11 +27,12 @@ class DirectConnection extends Connection {
   }
 
   override call(name, ...values) {
+    this.controller.housekeep();
     return this.calls[name](...structuredClone(values, { transfer: name === 'briefWorker' ? [values[1]] : [] }));
   }
 
   override ring() {
-    while (this.controller.queues.serve()) this.controller.housekeep();
+    while (this.controller.engine.serve()) this.controller.engine.workshop.tidy();
   }
 }
 
@@ -49,9 +50,11 @@ export class Rig {
       workers: 1,
       ...options,
     });
-    const controller = new Controller(arena, settings, () => {});
+    const thread = new EventEmitter();
+    const controller = new Controller(arena, settings, (event) => thread.emit('message', event));
+    controller.datapath.replaying = true;
     const connection = new DirectConnection(arena, controller);
-    this.weir = new (Forwarder as never)(new EventEmitter(), connection, settings.ports.length, settings.queues);
+    this.weir = new (Forwarder as never)(thread, connection, settings.ports.length, settings.queues);
     this.flow = this.weir.flow;
 
     const { port1, port2: parts } = new MessageChannel();
@@ -96,7 +99,7 @@ export class Rig {
       for (let n = 0; n < count; n++) {
         const given = packets[next++];
         const { bytes, length = bytes.length, time = 0n } = given instanceof Uint8Array ? { bytes: given } : given;
-        expect(frames.take(frames.pool.classFor(bytes.length), list + n * 4, 1)).toBe(1);
+        if (!frames.take(frames.pool.classFor(bytes.length), list + n * 4, 1)) throw new Error('out of frames');
         const packet = arena.u32[list / 4 + n];
         const data = arena.get32(packet, Packet.buffer) + HEADROOM;
         arena.u8.set(bytes, data);

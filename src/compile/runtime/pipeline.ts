@@ -9,7 +9,7 @@ import { Packet, Stage } from '../../memory/packet.js';
 import { Port, ROOT, Root } from '../../memory/root.js';
 import { PortCounters, WorkerRecord } from '../../memory/worker-record.js';
 import { atomicLoad32, type I32, load32, select } from '../../wasm/expression.js';
-import type { Callee, FunctionBuilder } from '../../wasm/function.js';
+import type { Callee, FunctionBuilder, Label } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { winnerAt } from '../key.js';
 import { portAt } from '../steps/fates.js';
@@ -20,6 +20,18 @@ const FIRST_GROUP: Record<Direction, (packet: I32) => I32> = {
   ingress: (packet) => get(portAt(get(packet, Packet.rxPort)), Port.ingress),
   egress: (packet) => get(portAt(get(packet, Packet.txPort)), Port.egress),
 };
+
+/** The stages of the packets that meet each direction's rules. */
+const STAGES: Record<Direction, [first: number, last: number]> = {
+  transfer: [Stage.injected, Stage.transfer],
+  ingress: [Stage.transfer, Stage.ingress],
+  egress: [Stage.injected, Stage.egress],
+};
+
+const inStages = (packet: I32, first: number, last: number): I32 =>
+  get(packet, Packet.stage)
+    .sub(first)
+    .le(last - first);
 
 export const countersAt = (worker: I32, port: I32): I32 =>
   worker.add(port.mul(PortCounters.SIZE)).add(WorkerRecord.ports.offset);
@@ -66,12 +78,30 @@ function round(f: FunctionBuilder, visit: Callee, worker: I32, count: I32, group
     });
     put(f, packet, Packet.group, 0);
     f.store(4, stop, WorkerRecord.batch.offset, packet);
-    f.store(4, stop, WorkerRecord.winners.offset, 0);
+    f.store(4, stop, WorkerRecord.winners.offset, get(get(group, GroupRecord.owner), GroupRecord.miss));
     stop.increase(4);
   });
   put(f, worker, WorkerRecord.jumped, others);
   f.if(chosen, () => f.call(visit, worker, chosen, stop));
   return get(worker, WorkerRecord.jumped);
+}
+
+/** Counts a packet in its Rx queue, and delivers it if the application has claimed that. */
+function enqueue(f: FunctionBuilder, worker: I32, packet: I32, next: Label): void {
+  next.goIf(inStages(packet, Stage.transfer, Stage.queued).isZero());
+  const [port, queue] = [f.let('port', get(packet, Packet.rxPort)), f.let('queue', get(packet, Packet.queue))];
+  tally(
+    f,
+    f.let('counter', get(countersAt(worker, port), PortCounters.queuePackets).add(queue.shl(3))),
+    { offset: 0 },
+    1,
+  );
+  const claims = f.let('claims', get(portAt(port), Port.claims));
+  next.goIf(claims.isZero());
+  const claim = f.let('claim', load32(claims.add(queue.shl(2))));
+  next.goIf(claim.isZero());
+  put(f, packet, Packet.index, claim);
+  put(f, packet, Packet.stage, Stage.delivered);
 }
 
 export function definePipeline(module: ModuleBuilder, installParts: Callee): void {
@@ -84,17 +114,13 @@ export function definePipeline(module: ModuleBuilder, installParts: Callee): voi
     const rules = (direction: Direction): void =>
       f.if(get(ROOT, Root[`${direction}Tables`]), () => {
         const groupOf = (packet: I32): I32 =>
-          select(get(packet, Packet.stage).le(Stage[direction]), FIRST_GROUP[direction](packet), 0);
+          select(inStages(packet, ...STAGES[direction]), FIRST_GROUP[direction](packet), 0);
         f.if(round(f, visit, worker, count, groupOf), () => f.call(followJumps, worker, count));
       });
 
     rules('transfer');
     rules('ingress');
-    eachPacket(f, burstOf(worker), count, (packet, next) => {
-      next.goIf(get(packet, Packet.stage).gt(Stage.queued));
-      const queues = get(countersAt(worker, get(packet, Packet.rxPort)), PortCounters.queuePackets);
-      tally(f, f.let('counter', queues.add(get(packet, Packet.queue).shl(3))), { offset: 0 }, 1);
-    });
+    eachPacket(f, burstOf(worker), count, (packet, next) => enqueue(f, worker, packet, next));
     rules('egress');
   });
 }

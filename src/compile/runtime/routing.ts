@@ -2,7 +2,7 @@
 import { get, put, tally } from '../../memory/access.js';
 import { Drop, Packet, Stage } from '../../memory/packet.js';
 import { Port } from '../../memory/root.js';
-import { DROP_OUTLET, PortCounters, WorkerRecord } from '../../memory/worker-record.js';
+import { CLAIM_OUTLET, DROP_OUTLET, PortCounters, WorkerRecord } from '../../memory/worker-record.js';
 import { ETHERNET, layer } from '../../protocol/catalogue.js';
 import { eth, vlan } from '../../protocol/headers/ethernet.js';
 import type { I32 } from '../../wasm/expression.js';
@@ -26,7 +26,7 @@ function checkMtu(f: FunctionBuilder, packet: I32): void {
         allowed.increase(vlan.size);
       }
     });
-    f.if(get(packet, Packet.length).gt(allowed).and(get(packet, Packet.stage).ne(Stage.dropped)), () => {
+    f.if(get(packet, Packet.length).gt(allowed).and(get(packet, Packet.stage).le(Stage.egress)), () => {
       put(f, packet, Packet.stage, Stage.dropped);
       put(f, packet, Packet.drop, Drop['too-big']);
     });
@@ -52,7 +52,10 @@ export function defineRouting(module: ModuleBuilder): void {
     sortBurst(f, worker, count, (packet) => {
       checkMtu(f, packet);
       const outlet = f.let('port', get(packet, Packet.txPort));
-      f.if(get(packet, Packet.stage).eq(Stage.dropped), () => {
+      f.block((sorted) => {
+        sorted.goIf(get(packet, Packet.stage).le(Stage.egress));
+        outlet.set(CLAIM_OUTLET);
+        sorted.goIf(get(packet, Packet.stage).eq(Stage.delivered));
         tally(f, f.let('reason', worker.add(get(packet, Packet.drop).shl(3))), WorkerRecord.drops, 1);
         outlet.set(DROP_OUTLET);
       });

@@ -41,11 +41,12 @@ function send(editor: PacketEditor, to: I32): void {
 function receive(editor: PacketEditor, at: I32): void {
   const { f, packet } = editor;
   const port = f.let('port', at);
-  f.if(port.ne(get(packet, Packet.rxPort)), () => {
-    put(f, packet, Packet.rxPort, port);
-    put(f, packet, Packet.txPort, get(portAt(port), Port.peer));
-    if (editor.direction === 'ingress') jump(editor, get(portAt(port), Port.ingress));
-  });
+  const elsewhere = f.let('elsewhere', port.ne(get(packet, Packet.rxPort)));
+  put(f, packet, Packet.stage, Stage.ingress);
+  put(f, packet, Packet.rxPort, port);
+  put(f, packet, Packet.txPort, get(portAt(port), Port.peer));
+  put(f, packet, Packet.queue, 0);
+  if (editor.direction === 'ingress') f.if(elsewhere, () => jump(editor, get(portAt(port), Port.ingress)));
 }
 
 export function decide(editor: PacketEditor, fate: Fate): void {
@@ -55,6 +56,7 @@ export function decide(editor: PacketEditor, fate: Fate): void {
       editor.markDropped('rule');
       break;
     case 'jump':
+      if (fate.index !== undefined) put(f, packet, Packet.index, editor.integer(fate.index));
       jump(editor, editor.integer(fate.group));
       break;
     case 'queue':

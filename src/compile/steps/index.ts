@@ -1,6 +1,7 @@
 /** The code for each step of an action list. */
 import type { Step } from '../../flow/shape.js';
 import { get, put, tally } from '../../memory/access.js';
+import { SharedRecord, TIMER_RESOLUTION, Timer } from '../../memory/action-state.js';
 import { Counter } from '../../memory/counter-pool.js';
 import { Flag, Packet } from '../../memory/packet.js';
 import { WorkerRecord } from '../../memory/worker-record.js';
@@ -32,6 +33,17 @@ export function compileStep(editor: PacketEditor, step: Step): void {
       tally(f, counter, Counter.bytes, get(packet, Packet.length));
       break;
     }
+    case 'age': {
+      // Writing seldom keeps the line shared between workers that hit the same rule.
+      const [timer, now] = [f.let('timer', editor.integer(step.timer)), get(packet, Packet.time)];
+      f.if(now.gt(get(timer, Timer.lastHit).add(TIMER_RESOLUTION)), () => put(f, timer, Timer.lastHit, now));
+      break;
+    }
+    case 'shared':
+      editor.withData(get(editor.integer(step.handle), SharedRecord.data), () => {
+        for (const inner of step.steps) compileStep(editor, inner);
+      });
+      break;
     case 'mark':
       put(f, packet, Packet.mark, editor.integer(step.id));
       editor.setFlag(Flag.marked);

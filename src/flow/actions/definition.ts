@@ -2,6 +2,7 @@
 import type { Format } from '../../protocol/header.js';
 import type { ValueType } from '../../protocol/values.js';
 import type { Item, ValueOf } from '../items.js';
+import type { Scope, SharedAction } from '../scope.js';
 import type { Direction, Fate, Reference, Slot, Step } from '../shape.js';
 
 export interface ScalarParameter<F extends Format = Format> extends ValueType {
@@ -10,6 +11,10 @@ export interface ScalarParameter<F extends Format = Format> extends ValueType {
   readonly names?: 'port' | 'queue';
   /** The library lets it be left out, and then it is 0. */
   readonly optional?: boolean;
+  /** Leaving it out is not the same as 0, in the command language either. */
+  readonly unset?: boolean;
+  /** The command language takes its value without its name. */
+  readonly positional?: boolean;
 }
 
 /** Headers to add, as items. In the command language they come from a `set` buffer. */
@@ -36,7 +41,9 @@ export interface Planner<Arguments> {
   /** A slot that holds a parameter as it goes into a packet. */
   bytes(parameter: keyof Arguments & string): Slot;
   /** A slot that `write` fills for each rule. */
-  custom(size: number, write: (action: Arguments, bytes: Uint8Array, at: number) => void): Slot;
+  custom(size: number, write: (action: Arguments, bytes: Uint8Array, at: number, scope: Scope) => void): Slot;
+  /** Runs the actions of the indirect action that `find` gives. */
+  shared(find: (action: Arguments, scope: Scope) => SharedAction): void;
   /** A slot that holds the address of something, which a parameter names or which is made for the rule. */
   reference(kind: Reference['kind'], parameter?: keyof Arguments & string): Slot;
   step(step: Step): void;
@@ -51,7 +58,7 @@ export interface ActionDefinition<Name extends string = string, Ps = Record<stri
   readonly about: string;
   readonly parameters: Ps;
   /** Whatever in the arguments `plan` looks at. Actions with the same variant must plan the same. */
-  variant?(action: ArgumentsOf<Ps>): string;
+  variant?(action: ArgumentsOf<Ps>, scope: Scope): string;
   plan(p: Planner<ArgumentsOf<Ps>>, action: ArgumentsOf<Ps>): void;
 }
 
@@ -66,6 +73,8 @@ export const optional = <P extends Parameter>(parameter: P): P & { optional: tru
   ...parameter,
   optional: true,
 });
+
+export const positional = <P extends Parameter>(parameter: P): P => ({ ...parameter, positional: true });
 
 export const PORT: ScalarParameter<'integer'> = { ...uint(32), names: 'port' };
 export const QUEUE: ScalarParameter<'integer'> = { ...uint(32), names: 'queue' };

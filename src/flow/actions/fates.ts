@@ -15,6 +15,12 @@ export const FATE_ACTIONS = [
     plan: (p) => p.fate({ do: 'jump', group: p.reference('group', 'group') }),
   }),
   defineAction({
+    name: 'jump_to_table_index',
+    about: 'Goes on to one rule of a table whose rules are placed by index',
+    parameters: { table: uint(32), index: uint(32) },
+    plan: (p) => p.fate({ do: 'jump', group: p.reference('table', 'table'), index: p.integer('index') }),
+  }),
+  defineAction({
     name: 'queue',
     about: 'Puts the packet in an Rx queue of the port that received it',
     parameters: { index: QUEUE },

@@ -1,0 +1,223 @@
+/** How fast rules go in, and how much memory they take. */
+import { execFileSync } from 'node:child_process';
+import { readdirSync, readFileSync } from 'node:fs';
+import { type Forwarder, runScript } from 'weir-forwarder';
+import { pcap } from '../../tools/packets.js';
+import { withWeir } from '../contenders.js';
+import { countAndRewrite, flows, frame, ovsRules, weirRules } from '../flows.js';
+import { ensure, inLab, WEIR } from '../measure.js';
+import { OVS_DPDK, Ovs } from '../peers/ovs.js';
+import { CLASSBENCH_SETS, classBench, classBenchScript, createFlowTable, fillTable } from '../rule-sets.js';
+import type { Contender, Scratch, Workload } from '../workload.js';
+
+const NULL_PORTS = { ports: ['null', 'null'] };
+
+function seconds(job: () => unknown): number {
+  const start = performance.now();
+  job();
+  return (performance.now() - start) / 1000;
+}
+
+const weir = (...words: string[]): string =>
+  execFileSync(process.execPath, [WEIR, ...words], { encoding: 'utf8', stdio: 'pipe', maxBuffer: 2 ** 28 });
+const flowPerf = (rules: number): Record<string, number> =>
+  JSON.parse(weir('flow-perf', '--async', '--json', '--rules', `${rules}`));
+const insertionRate =
+  (rules: number): Contender =>
+  async () => [flowPerf(rules).insertionsPerSecond / 1000];
+
+function scriptRate(file: Scratch, count: number): Contender {
+  const script = file(`${count}.flow`, weirRules(flows(count), countAndRewrite));
+  return async () => [
+    count /
+      1000 /
+      seconds(() => ensure(weir('check', script).endsWith(`#${count - 1} created\n`), 'rules are missing')),
+  ];
+}
+
+function ovsRate(file: Scratch): Contender {
+  const rules = file('rules.ovs', ovsRules(flows(100_000)));
+  return () =>
+    inLab(async (_, launch) => {
+      const ovs = new Ovs(file);
+      await ovs.start(launch);
+      const elapsed = seconds(() => ovs.run(`ovs-ofctl --bundle add-flows br0 ${rules}`));
+      ensure(ovs.run('ovs-ofctl dump-aggregate br0').includes('flow_count=100000'), 'OVS is missing rules');
+      return [100 / elapsed];
+    });
+}
+
+function controlThreadSeconds(): number {
+  const read = (thread: string, name: string): string => readFileSync(`/proc/self/task/${thread}/${name}`, 'utf8');
+  const thread = readdirSync('/proc/self/task').find((id) => read(id, 'comm') === 'weir-control\n') as string;
+  const fields = read(thread, 'stat').split(') ')[1].split(' ');
+  return (Number(fields[11]) + Number(fields[12])) / 100;
+}
+
+/** The worst growth of some figure, over the three sets. */
+function loadingClassBench(figure: (forwarder: Forwarder) => number): Workload['prepare'] {
+  return () => ({
+    async weir() {
+      const costs: number[] = [];
+      for (const name of CLASSBENCH_SETS) {
+        await withWeir(
+          NULL_PORTS,
+          () => {},
+          async (forwarder) => {
+            const before = figure(forwarder);
+            ensure(
+              runScript(forwarder, { text: classBenchScript(classBench(name)) }).length === 0,
+              `${name} was refused`,
+            );
+            costs.push(figure(forwarder) - before);
+          },
+        );
+      }
+      return [Math.max(...costs)];
+    },
+  });
+}
+
+const FIELDS = [
+  'src is 1.1.1.1',
+  'dst is 2.2.2.2',
+  'tos is 4',
+  'ttl is 9',
+  'packet_id is 1',
+  'length is 46',
+  'version_ihl is 0x45',
+  'fragment_offset is 0',
+];
+const ACTIONS = [
+  'count',
+  'mark id 1',
+  'dec_ttl',
+  'set_ipv4_src ipv4_addr 3.3.3.3',
+  'set_ipv4_dst ipv4_addr 4.4.4.4',
+].concat(
+  ['src', 'dst'].flatMap((end) => [`set_tp_${end} port 1`, `set_mac_${end} mac_addr 02:00:00:00:00:01`]),
+  'port_id id 1',
+);
+
+/** Each n below 1,024 gives a pattern and an action list that no other gives. */
+function ruleOfShape(n: number): string {
+  const chosen = (choices: string[], bits: number): string[] => choices.filter((_, bit) => bits & (1 << bit));
+  const pattern = `ipv4 ${chosen(FIELDS, n).join(' ')} / udp ${chosen(['src is 1', 'dst is 2'], n >> 8).join(' ')}`;
+  return `flow create 0 transfer pattern ${pattern} / end actions ${[...chosen(ACTIONS, n), 'end'].join(' / ')}\n`;
+}
+
+const shapes = (count: number): string => Array.from({ length: count }, (_, n) => ruleOfShape(n)).join('');
+
+async function checkEveryRuleIsHit(file: Scratch): Promise<void> {
+  const all = flows(1_000_000);
+  const ports = [`pcap:rx=${file('in.pcap', pcap(all.map((flow) => frame(flow))))}`, 'null'];
+  const load = (forwarder: Forwarder): void =>
+    fillTable(forwarder, createFlowTable(forwarder, all.length, [{ action: 'count' }]), all);
+  await withWeir({ ports }, load, async (forwarder) => {
+    await Promise.all([forwarder.start(), new Promise<void>((resolve) => forwarder.once('drained', resolve))]);
+    ensure(
+      forwarder.flow.counts().filter(({ hits }) => hits === 1).length === all.length,
+      'some rule was not hit once',
+    );
+  });
+}
+
+const RATE = 'thousand rules/s';
+
+export const LOADING_WORKLOADS: Workload[] = [
+  {
+    name: 'load-queue',
+    title: 'A million rules through a flow queue',
+    unit: RATE,
+    needs: ['root', OVS_DPDK],
+    peer: 'ovs-ofctl',
+    target: { atLeast: 50 },
+    prepare: (file) => ({ weir: insertionRate(1e6), peer: ovsRate(file) }),
+  },
+  {
+    name: 'load-10m',
+    title: 'Ten million rules through a flow queue',
+    unit: RATE,
+    needs: [],
+    peer: 'a million',
+    target: { atLeast: 0.5 },
+    prepare: () => ({ weir: insertionRate(1e7), peer: insertionRate(1e6) }),
+  },
+  {
+    name: 'load-memory',
+    title: 'Memory for a million 5-tuple rules with counters, each of which is then hit',
+    unit: 'bytes a rule',
+    needs: [],
+    target: { atMost: 160 },
+    prepare: (file) => ({ weir: () => checkEveryRuleIsHit(file).then(() => [flowPerf(1e6).bytesPerRule]) }),
+  },
+  {
+    name: 'load-script',
+    title: 'A script of 100,000 rules, with start-up',
+    unit: RATE,
+    needs: ['root', OVS_DPDK],
+    peer: 'ovs-ofctl',
+    target: { atLeast: 2 },
+    prepare: (file) => ({ weir: scriptRate(file, 1e5), peer: ovsRate(file) }),
+  },
+  {
+    name: 'load-long-script',
+    title: 'A script of a million rules',
+    unit: RATE,
+    needs: [],
+    peer: '100,000',
+    target: { atLeast: 1 },
+    prepare: (file) => ({ weir: scriptRate(file, 1e6), peer: scriptRate(file, 1e5) }),
+  },
+  {
+    name: 'load-classbench-time',
+    title: "The control thread's time for the slowest ClassBench 10k set",
+    unit: 's',
+    needs: ['data'],
+    target: { atMost: 1 },
+    prepare: loadingClassBench(controlThreadSeconds),
+  },
+  {
+    name: 'load-classbench-memory',
+    title: 'Shared memory for the largest ClassBench 10k set',
+    unit: 'MB',
+    needs: ['data'],
+    target: { atMost: 64 },
+    prepare: loadingClassBench((forwarder) => forwarder.statistics().memory.used / 1e6),
+  },
+  {
+    name: 'load-shapes',
+    title: 'A script of 1,000 different patterns and action lists, until it forwards',
+    unit: 's',
+    needs: [],
+    target: { atMost: 10 },
+    prepare: (file) => ({
+      weir: async () => [
+        seconds(() =>
+          weir('run', '--port', 'null', 'null', '--duration', '0', '--rules', file('shapes.flow', shapes(1000))),
+        ),
+      ],
+    }),
+  },
+  {
+    name: 'load-one-shape',
+    title: 'One more shape, under traffic',
+    unit: 'ms',
+    needs: [],
+    target: { atMost: 50 },
+    prepare: (file) => ({
+      weir: () =>
+        withWeir(
+          { ports: [`pcap:rx=${file('in.pcap', pcap(flows(9).map((flow) => frame(flow))))},loop`, 'null'] },
+          file('shapes.flow', shapes(1000)),
+          async (forwarder) => {
+            await forwarder.start();
+            return Array.from(
+              { length: 20 },
+              (_, n) => 1000 * seconds(() => runScript(forwarder, { text: ruleOfShape(1000 + n) })),
+            );
+          },
+        ),
+    }),
+  },
+];

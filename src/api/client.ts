@@ -1,0 +1,76 @@
+/** What one thread's `flow`, `templates` and `indirect` share. */
+import { noSuch } from '../flow/arguments.js';
+import { FlowError } from '../flow/errors.js';
+import type { Limits, Scope, SharedAction } from '../flow/scope.js';
+import type { Form } from '../flow/shape.js';
+import { ROOT, Root } from '../memory/root.js';
+import type { Connection } from './connection.js';
+import { TablePlan } from './table-plan.js';
+
+export class Client {
+  private readonly scopes: Scope[] = [];
+  private readonly formNumbers = new WeakMap<Form, number>();
+  /** By port and id. They hold while the catalogue's version stays. */
+  private readonly tables = new Map<number, TablePlan>();
+  private readonly sharedActions = new Map<number, SharedAction>();
+  private version = 0;
+
+  constructor(
+    readonly connection: Connection,
+    readonly limits: Limits,
+  ) {}
+
+  /** Throws if there is no such port. */
+  scope(port: number): Scope {
+    if (!(Number.isInteger(port) && port >= 0 && port < this.limits.ports)) {
+      throw new FlowError('unspecified', noSuch('port', port, this.limits), { field: 'port' });
+    }
+    this.scopes[port] ??= { ...this.limits, port, shared: (owner, id) => this.sharedAction(port, owner, id) };
+    return this.scopes[port];
+  }
+
+  /** A call about one port. */
+  ask: Connection['call'] = (name, ...values) => {
+    this.scope(values[0] as number);
+    return this.connection.call(name, ...values);
+  };
+
+  /** Has the form compiled if it is new. */
+  formNumber(form: Form): number {
+    let number = this.formNumbers.get(form);
+    if (number === undefined) {
+      number = this.connection.call('defineForm', form);
+      this.formNumbers.set(form, number);
+    }
+    return number;
+  }
+
+  table(port: number, id: number): TablePlan {
+    this.refresh();
+    let plan = this.tables.get(id * 256 + port);
+    if (!plan) {
+      const description = this.ask('describeTable', port, id);
+      plan = new TablePlan(description, this.scope(port), description.serial);
+      this.tables.set(id * 256 + port, plan);
+    }
+    return plan;
+  }
+
+  private sharedAction(user: number, port: number, id: number): SharedAction {
+    const { hostPort = port } = (user !== port && this.ask('configuration', user)) || {};
+    if (hostPort !== port)
+      throw new FlowError('handle', `port ${user} was configured to share the indirect actions of port ${hostPort}`);
+    this.refresh();
+    const action = this.sharedActions.get(id * 256 + port) ?? this.ask('describeIndirect', port, id);
+    this.sharedActions.set(id * 256 + port, action);
+    return action;
+  }
+
+  private refresh(): void {
+    const version = this.connection.arena.get32(ROOT, Root.catalogue);
+    if (version === this.version) return;
+    this.version = version;
+    this.tables.clear();
+    this.sharedActions.clear();
+  }
+}

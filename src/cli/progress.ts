@@ -1,0 +1,26 @@
+const WIDTH = 30;
+const QUIET_MILLISECONDS = 300;
+const REDRAW_MILLISECONDS = 100;
+
+/** A bar on standard error, if that is a terminal. Work that ends quickly never shows one. */
+export class ProgressBar {
+  private nextDraw = performance.now() + QUIET_MILLISECONDS;
+  private drawn = false;
+
+  constructor(private readonly label: string) {}
+
+  update(fraction: number): void {
+    if (!process.stderr.isTTY || performance.now() < this.nextDraw) return;
+    const done = Math.min(1, fraction);
+    const bar = '█'.repeat(Math.round(done * WIDTH)).padEnd(WIDTH, '░');
+    process.stderr.write(`\r${this.label.slice(-40)} ${bar} ${String(Math.floor(done * 100)).padStart(3)}%`);
+    this.nextDraw = performance.now() + REDRAW_MILLISECONDS;
+    this.drawn = true;
+  }
+
+  /** Call before writing anything else. */
+  clear(): void {
+    if (this.drawn) process.stderr.write('\r\x1b[K');
+    this.drawn = false;
+  }
+}

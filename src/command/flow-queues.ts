@@ -1,0 +1,152 @@
+/** The commands that go through a port's flow queues. */
+import { FlowError, type FlowQueue, type Forwarder, type PartialAction } from '../api/index.js';
+import { parseActions } from './actions.js';
+import { parseQueuedIndirect } from './flow-indirect.js';
+import { RULE_ID } from './flow-rules.js';
+import { boolean, number, parseIds, parseOptions } from './options.js';
+import { parsePattern } from './pattern.js';
+import { agedReply, forEachId, indirectReply } from './replies.js';
+import type { Command, Reply, Run, Session } from './session.js';
+import type { Words } from './words.js';
+
+type Parser = (words: Words, session: Session, port: number, queue: () => FlowQueue) => Run;
+
+function parseBody(
+  words: Words,
+  session: Session,
+): { pattern: ReturnType<typeof parsePattern>; actions: PartialAction[] } {
+  words.expect('pattern');
+  const pattern = parsePattern(words);
+  words.expect('actions');
+  return { pattern, actions: parseActions(words, session) };
+}
+
+function tableOf({ flow }: Forwarder, port: number, id: number): number {
+  flow.settle();
+  const { table } = flow.describe(port, id);
+  if (table === undefined)
+    throw new FlowError('handle', `rule ${id} is in no template table: use "flow update"`, { field: 'rule' });
+  return table;
+}
+
+const VERBS: Record<string, Parser> = {
+  create(words, session, port, queue) {
+    const table = words.named('template_table');
+    const given = parseOptions(words, {
+      rule_index: number,
+      pattern_template: number,
+      actions_template: number,
+      postpone: boolean,
+    });
+    const {
+      rule_index: index,
+      pattern_template: patternTemplate = 0,
+      actions_template: actionTemplate,
+      postpone,
+    } = given;
+    const body = parseBody(words, session);
+    return () => {
+      const id = queue().create(table, { ...body, index, patternTemplate, actionTemplate }, { postpone });
+      const warnings =
+        index === undefined
+          ? session.forwarder.templates.unmatchedFields(port, table, patternTemplate, body.pattern)
+          : [];
+      return { text: `Flow rule #${id} creation enqueued`, data: { id }, warnings };
+    };
+  },
+
+  update(words, session, port, queue) {
+    const id = words.named('rule', RULE_ID);
+    const { actions_template: actionTemplate, postpone } = parseOptions(words, {
+      actions_template: number,
+      postpone: boolean,
+    });
+    const { pattern, actions } = parseBody(words, session);
+    return () => {
+      queue().update(tableOf(session.forwarder, port, id), id, { actionTemplate, actions }, { postpone });
+      const warnings = pattern.some((item) => Object.keys(item).length > 1)
+        ? [{ item: 0, message: "an update keeps the rule's own pattern" }]
+        : [];
+      return { text: `Flow rule #${id} update enqueued`, data: { id }, warnings };
+    };
+  },
+
+  destroy(words, _session, _port, queue) {
+    const [options, ids] = [parseOptions(words, { postpone: boolean }), parseIds(words, 'rule', RULE_ID)];
+    return () =>
+      forEachId(
+        ids,
+        (id) => queue().destroy(id, options),
+        (id) => `Flow rule #${id} destruction enqueued`,
+      );
+  },
+
+  update_resized(words, _session, _port, queue) {
+    const id = words.named('rule', RULE_ID);
+    return () => queue().updateResized(id);
+  },
+
+  aged(words, { forwarder: { flow } }, port, queue) {
+    const destroy = words.accept(['destroy']);
+    return () => {
+      flow.settle();
+      const { number: own } = queue();
+      const aged = flow.aged(port, own);
+      const rules = aged.rules.map((id) => flow.describe(port, id));
+      for (const id of destroy ? aged.rules : []) flow.destroy(port, id);
+      return agedReply(`Port ${port} queue ${own}`, aged, rules, destroy ? rules.length : 0);
+    };
+  },
+
+  indirect_action: parseQueuedIndirect,
+};
+
+/** It waits for all that was pushed, so that a script gives the same answers on every run. */
+function pull(queue: FlowQueue): Reply {
+  const completions = queue.pull(queue.length);
+  const failures = completions.filter(({ error }) => error);
+  const succeeded = completions.length - failures.length;
+  const lines = [
+    `Queue #${queue.number} pulled ${completions.length} operations (${failures.length} failed, ${succeeded} succeeded)`,
+    ...completions.flatMap(({ state }) => (state ? indirectReply(state).text || [] : [])),
+  ];
+  return {
+    text: lines.join('\n'),
+    data: { completions: completions.map(({ id, error, state }) => ({ id, error: error?.message, state })) },
+    warnings: failures.map(({ id, error }) => ({ message: `the operation on #${id} failed: ${error?.message}` })),
+  };
+}
+
+export const QUEUE_COMMANDS: Command[] = [
+  {
+    name: 'flow queue',
+    about: 'Puts an operation in a flow queue',
+    parse(words, session) {
+      const [port, verb, queue] = [
+        words.portNumber(),
+        words.keyword(Object.keys(VERBS)),
+        words.number(undefined, 'the queue'),
+      ];
+      return VERBS[verb](words, session, port, () => session.forwarder.flow.queue(port, queue));
+    },
+  },
+  {
+    name: 'flow push',
+    about: "Hands over a flow queue's postponed operations",
+    parse(words, { forwarder }) {
+      const [port, queue] = [words.portNumber(), words.named('queue')];
+      return () => {
+        forwarder.flow.queue(port, queue).push();
+        return { text: `Queue #${queue} operations pushed` };
+      };
+    },
+  },
+  {
+    name: 'flow pull',
+    about: "Takes the results of a flow queue's operations",
+    parse(words, { forwarder }) {
+      const [port, queue] = [words.portNumber(), words.named('queue')];
+      return () => pull(forwarder.flow.queue(port, queue));
+    },
+  },
+];

@@ -1,0 +1,211 @@
+/** The commands on templates and their tables. */
+import type { Action, PartialAction, TableOptions } from '../api/index.js';
+import { ACTIONS } from '../flow/actions/index.js';
+import { INSERTIONS, TABLE_HASHES } from '../flow/templates.js';
+import { parseActions } from './actions.js';
+import { boolean, choice, collect, DIRECTION_OPTIONS, flag, number, parseIds, parseOptions } from './options.js';
+import { parsePattern } from './pattern.js';
+import { forEachId } from './replies.js';
+import type { Command, Run, Session } from './session.js';
+import type { Words } from './words.js';
+
+const STRICT_QUEUE = 1;
+const SHARE_INDIRECT = 2;
+
+const isSet = (mask: unknown): boolean => (Array.isArray(mask) ? mask.length > 0 : Boolean(mask));
+
+/** Keeps the fields that have a mask. Each rule names its own indirect action, whose mask only says what kind that is. */
+function constantsOf(words: Words, session: Session, actions: readonly Action[]): PartialAction[] {
+  const places = [...words.actions];
+  const masks = words.accept(['mask']) ? parseActions(words, session, true) : actions.map(({ action }) => ({ action }));
+  const constants = actions.map((action, n) => {
+    if (action.action.includes('indirect')) return { action: action.action };
+    if (masks[n]?.action !== action.action)
+      words.fail("the mask must list the template's actions", words.actions[n] ?? words.at - 1);
+    const { parameters } = ACTIONS.get(action.action) ?? {};
+    const fixed = (field: string): boolean =>
+      !parameters?.[field] || isSet((masks[n] as Record<string, unknown>)[field]);
+    return Object.fromEntries(Object.entries(action).filter(([field]) => fixed(field)));
+  });
+  if (masks.length > actions.length)
+    words.fail('the mask has more actions than the template', words.actions[actions.length]);
+  words.actions.splice(0, Number.POSITIVE_INFINITY, ...places);
+  return constants as PartialAction[];
+}
+
+function parseTable(words: Words): TableOptions {
+  const [patternTemplates, actionTemplates]: number[][] = [[], []];
+  const {
+    table_id,
+    rules_number,
+    insertion_type,
+    hash_func,
+    wire_orig,
+    vport_orig,
+    pattern_template: _,
+    actions_template: __,
+    ...attributes
+  } = parseOptions(words, {
+    ...DIRECTION_OPTIONS,
+    table_id: number,
+    group: number,
+    priority: number,
+    wire_orig: flag,
+    vport_orig: flag,
+    resizable: flag,
+    insertion_type: choice(INSERTIONS),
+    hash_func: choice(TABLE_HASHES),
+    rules_number: number,
+    pattern_template: collect(patternTemplates),
+    actions_template: collect(actionTemplates),
+  });
+  const origin = wire_orig === vport_orig ? undefined : wire_orig ? 'wire' : 'application';
+  return {
+    ...attributes,
+    id: table_id,
+    capacity: rules_number ?? 0,
+    patternTemplates,
+    actionTemplates,
+    insertion: insertion_type,
+    hash: hash_func,
+    origin,
+  };
+}
+
+const created = (kind: string, id: number): ReturnType<Run> => ({ text: `${kind} #${id} created`, data: { id } });
+
+function destroyer(words: Words, keyword: string, kind: string, destroy: (id: number) => void): Run {
+  const ids = parseIds(words, keyword);
+  return () => forEachId(ids, destroy, (id) => `${kind} #${id} destroyed`);
+}
+
+export const TEMPLATE_COMMANDS: Command[] = [
+  {
+    name: 'flow info',
+    about: 'Shows the most that "flow configure" can ask for',
+    parse(words, { forwarder }) {
+      const port = words.portNumber();
+      return () => {
+        const info = forwarder.flow.info(port);
+        const lines = [
+          `Flow engine resources on port ${port}:`,
+          `Number of queues: ${info.maxQueues}`,
+          `Size of queues: ${info.maxQueueSize}`,
+          ...['counters', 'aging objects', 'meter actions'].map((what) => `Number of ${what}: ${info.maxObjects}`),
+        ];
+        return { text: lines.join('\n'), data: info };
+      };
+    },
+  },
+  {
+    name: 'flow configure',
+    about: 'Gives a port its flow queues',
+    parse(words, { forwarder }) {
+      const port = words.portNumber();
+      const objects = {
+        aging_counters_number: number,
+        meters_number: number,
+        conn_tracks_number: number,
+        quotas_number: number,
+      };
+      const given = parseOptions(words, {
+        queues_number: number,
+        queues_size: number,
+        counters_number: number,
+        ...objects,
+        flags: number,
+        host_port: number,
+      });
+      const { queues_number: queues = 1, queues_size: queueSize = 64, flags = 0 } = given;
+      if (flags > (STRICT_QUEUE | SHARE_INDIRECT))
+        words.fail(
+          'the flags are 1, for strict queues, and 2, to share indirect actions',
+          words.locate({ field: 'flags' }),
+        );
+      return () => {
+        forwarder.flow.configure(port, {
+          queues,
+          queueSize,
+          counters: given.counters_number,
+          objects: (Object.keys(objects) as (keyof typeof objects)[]).reduce(
+            (sum, name) => sum + (given[name] ?? 0),
+            0,
+          ),
+          strictQueues: (flags & STRICT_QUEUE) !== 0,
+          hostPort: given.host_port ?? (flags & SHARE_INDIRECT ? 0 : undefined),
+        });
+        return { text: `Configure flows on port ${port}: number of queues ${queues} with ${queueSize} elements` };
+      };
+    },
+  },
+  {
+    name: 'flow pattern_template',
+    about: 'Creates or destroys a pattern template',
+    parse(words, { forwarder: { templates } }) {
+      const port = words.portNumber();
+      if (words.keyword(['create', 'destroy']) === 'destroy') {
+        return destroyer(words, 'pattern_template', 'Pattern template', (id) => templates.destroyPattern(port, id));
+      }
+      const { pattern_template_id: id, ...rest } = parseOptions(words, {
+        ...DIRECTION_OPTIONS,
+        pattern_template_id: number,
+        relaxed: boolean,
+      });
+      words.expect('template');
+      const pattern = parsePattern(words);
+      return () => created('Pattern template', templates.createPattern(port, { ...rest, id, pattern }));
+    },
+  },
+  {
+    name: 'flow actions_template',
+    about: 'Creates or destroys an actions template',
+    parse(words, session) {
+      const [port, { templates }] = [words.portNumber(), session.forwarder];
+      if (words.keyword(['create', 'destroy']) === 'destroy') {
+        return destroyer(words, 'actions_template', 'Actions template', (id) => templates.destroyActions(port, id));
+      }
+      const { actions_template_id: id, ...directions } = parseOptions(words, {
+        ...DIRECTION_OPTIONS,
+        actions_template_id: number,
+      });
+      words.expect('template');
+      const actions = constantsOf(words, session, parseActions(words, session));
+      return () => created('Actions template', templates.createActions(port, { ...directions, id, actions }));
+    },
+  },
+  {
+    name: 'flow template_table',
+    about: 'Creates, resizes or destroys a template table',
+    parse(words, { forwarder: { templates } }) {
+      const port = words.portNumber();
+      const verb = words.keyword(['create', 'destroy', 'resize', 'resize_complete']);
+      if (verb === 'destroy')
+        return destroyer(words, 'table', 'Template table', (id) => templates.destroyTable(port, id));
+      if (verb === 'create') {
+        const options = parseTable(words);
+        return () => created('Template table', templates.createTable(port, options));
+      }
+      const table = words.named(verb === 'resize' ? 'table_resize_id' : 'table');
+      if (verb === 'resize_complete') return () => templates.completeResize(port, table);
+      const capacity = words.named('table_resize_rules_num');
+      return () => templates.resize(port, table, capacity);
+    },
+  },
+  {
+    name: 'flow hash',
+    about: "Computes a table's hash of some values",
+    parse(words, { forwarder }) {
+      const [port, table, position] = [
+        words.portNumber(),
+        words.named('template_table'),
+        words.named('pattern_template'),
+      ];
+      words.expect('pattern');
+      const pattern = parsePattern(words);
+      return () => {
+        const hash = forwarder.templates.hash(port, table, position, pattern);
+        return { text: `Hash results 0x${hash.toString(16)}`, data: { hash } };
+      };
+    },
+  },
+];

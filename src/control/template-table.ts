@@ -1,0 +1,93 @@
+import { resetBound } from '../classify/classifier.js';
+import type { IndexTable } from '../classify/index-table.js';
+import { Rank, TableRecord } from '../classify/records.js';
+import { FlowError } from '../flow/errors.js';
+import type { MatchShape } from '../flow/shape.js';
+import type { TableDescription } from '../flow/templates.js';
+import type { Forms } from './forms.js';
+import { Group } from './group.js';
+import { Table } from './table.js';
+import type { Workshop } from './workshop.js';
+
+/** A template table: a `Table` for each different shape among its pattern templates. */
+export class TemplateTable {
+  /** By matcher. */
+  readonly tables = new Map<number, Table>();
+  readonly priority: number;
+  capacity: number;
+  count = 0;
+  /** Between a resize and its completion. */
+  resizing = false;
+  /** The rules that jump to an index of it. */
+  users = 0;
+  /** Where those jumps lead: a group of its own, whose matchers take the index from the packet. */
+  readonly entrance?: Group;
+  private readonly directTables: number[] = [];
+
+  constructor(
+    private readonly workshop: Workshop,
+    forms: Forms,
+    readonly serial: number,
+    readonly id: number,
+    readonly description: TableDescription,
+    readonly group: Group,
+    shapes: readonly MatchShape[],
+  ) {
+    ({ capacity: this.capacity, priority: this.priority = 0 } = description.options);
+    if (shapes[0].indexing) this.entrance = new Group(workshop, group.direction, group.port, group.id, group);
+    try {
+      for (const shape of shapes) this.addShape(forms, shape);
+    } catch (error) {
+      this.dispose();
+      throw error;
+    }
+  }
+
+  isTaken(index: number): boolean {
+    return [...this.tables.values()].some(({ classifier }) => (classifier as IndexTable).at(index) !== 0);
+  }
+
+  /** The rules stay where they are and go on working. */
+  resize(capacity: number): void {
+    const refuse = (problem: string): never => {
+      throw new FlowError('state', `table ${this.id} ${problem}`);
+    };
+    if (!this.description.options.resizable) refuse('was not created resizable');
+    if (this.resizing) refuse('is being resized: complete that first');
+    if (capacity < this.capacity) refuse(`can only grow, and holds ${this.capacity} rules now`);
+    for (const { classifier } of this.tables.values()) classifier.reserve?.(capacity);
+    [this.capacity, this.resizing] = [capacity, true];
+  }
+
+  dispose(): void {
+    for (const table of this.tables.values()) table.dispose();
+    for (const table of this.directTables) {
+      this.entrance?.unlink(table);
+      this.workshop.reclaimer.retire(table);
+    }
+    if (this.entrance) this.workshop.reclaimer.retire(this.entrance.record);
+  }
+
+  private addShape(forms: Forms, shape: MatchShape): void {
+    const { workshop, entrance } = this;
+    const slot = forms.matcherSlot(shape);
+    if (this.tables.has(slot)) return;
+    const table = new Table(workshop, this.group, shape, slot, this);
+    this.tables.set(slot, table);
+    table.classifier.reserve?.(this.capacity);
+    if (!entrance || !shape.indexing) return;
+
+    const direct = workshop.heap.allocate(TableRecord.SIZE);
+    resetBound(workshop.arena, direct);
+    workshop.arena.set32(direct, Rank.priority, 0);
+    workshop.arena.setFloat(direct, Rank.serial, 0);
+    workshop.arena.set32(
+      direct,
+      TableRecord.matcher,
+      forms.matcherSlot({ ...shape, indexing: { compares: shape.indexing.compares } }),
+    );
+    (table.classifier as IndexTable).share(direct);
+    this.directTables.push(direct);
+    entrance.link(direct);
+  }
+}

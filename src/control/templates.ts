@@ -1,0 +1,124 @@
+/** The templates and template tables of every port. */
+import { directionOf, directionsOf } from '../flow/attributes.js';
+import { FlowError } from '../flow/errors.js';
+import type { Direction, MatchShape } from '../flow/shape.js';
+import type { ActionTemplate, PatternTemplate, TableDescription, TableOptions } from '../flow/templates.js';
+import type { Forms } from './forms.js';
+import type { Owner, Resource } from './references.js';
+import { plural, registries } from './registry.js';
+import type { RuleStore } from './rule-store.js';
+import { TemplateTable } from './template-table.js';
+import type { Workshop } from './workshop.js';
+
+export class Templates implements Resource {
+  readonly patterns = registries<PatternTemplate>('pattern template');
+  readonly actions = registries<ActionTemplate>('actions template');
+  readonly tables = registries<TemplateTable>('table');
+  private readonly bySerial = new Map<number, TemplateTable>();
+  private readonly byEntrance = new Map<number, TemplateTable>();
+  private serial = 0;
+
+  constructor(
+    private readonly workshop: Workshop,
+    private readonly forms: Forms,
+    private readonly rules: RuleStore,
+  ) {}
+
+  withSerial(serial: number): TemplateTable {
+    const table = this.bySerial.get(serial);
+    if (!table) throw new FlowError('handle', 'the table has been destroyed');
+    return table;
+  }
+
+  acquire(id: number, { port }: Owner, direction: Direction): number {
+    const table = this.tables(port).get(id);
+    if (!table.entrance) throw new FlowError('handle', `table ${id} does not place its rules by index`);
+    if (table.group.direction !== direction)
+      throw new FlowError('handle', `table ${id} is for ${table.group.direction} rules`);
+    table.users++;
+    return table.entrance.record;
+  }
+
+  release(entrance: number): void {
+    (this.byEntrance.get(entrance) as TemplateTable).users--;
+  }
+
+  calls() {
+    const usedBy =
+      (port: number, id: number, list: 'patternTemplates' | 'actionTemplates') => (): string | undefined => {
+        const user = [...this.tables(port)].find(([, table]) => table.description.options[list].includes(id));
+        return user && `table ${user[0]}`;
+      };
+    return {
+      addPatternTemplate: (port: number, template: PatternTemplate): number =>
+        this.patterns(port).add(template.id, () => template),
+      addActionTemplate: (port: number, template: ActionTemplate): number =>
+        this.actions(port).add(template.id, () => template),
+      removePatternTemplate: (port: number, id: number): void =>
+        void this.patterns(port).remove(id, usedBy(port, id, 'patternTemplates')),
+      removeActionTemplate: (port: number, id: number): void =>
+        void this.actions(port).remove(id, usedBy(port, id, 'actionTemplates')),
+      gatherTemplates: (port: number, options: TableOptions): TableDescription => this.gather(port, options),
+      addTable: (port: number, options: TableOptions, shapes: MatchShape[]): number =>
+        this.addTable(port, options, shapes),
+      removeTable: (port: number, id: number): void => this.removeTable(port, id),
+      describeTable: (port: number, id: number): TableDescription & { serial: number } => {
+        const { description, serial } = this.tables(port).get(id);
+        return { ...description, serial };
+      },
+      resizeTable: (port: number, id: number, capacity: number): void => this.tables(port).get(id).resize(capacity),
+      completeResize: (port: number, id: number): void => {
+        const table = this.tables(port).get(id);
+        if (!table.resizing) throw new FlowError('state', `table ${id} is not being resized`);
+        table.resizing = false;
+      },
+      checkResized: (port: number, id: number): void => {
+        if (!this.rules.tableOf(this.rules.get(port, id)).owner?.resizing) {
+          throw new FlowError('state', `rule ${id} is not in a table that is being resized`);
+        }
+      },
+    };
+  }
+
+  private gather(port: number, options: TableOptions): TableDescription {
+    const patterns = options.patternTemplates.map((id) => this.patterns(port).get(id));
+    const actions = options.actionTemplates.map((id) => this.actions(port).get(id));
+    const direction = directionOf(options);
+    for (const directions of [...patterns, ...actions].map(directionsOf)) {
+      if (directions.length === 0 || directions.includes(direction)) continue;
+      throw new FlowError(
+        'attr',
+        `the table is for ${direction} rules, but one of its templates is for ${directions.join(' and ')}`,
+      );
+    }
+    return { options, patterns, actions };
+  }
+
+  private addTable(port: number, options: TableOptions, shapes: readonly MatchShape[]): number {
+    const { groups } = this.rules;
+    const description = this.gather(port, options);
+    return this.tables(port).add(options.id, (id) => {
+      const group = groups.acquire(directionOf(options), port, options.group ?? 0);
+      try {
+        const table = new TemplateTable(this.workshop, this.forms, ++this.serial, id, description, group, shapes);
+        this.bySerial.set(table.serial, table);
+        if (table.entrance) this.byEntrance.set(table.entrance.record, table);
+        for (const part of table.tables.values()) this.rules.tables.set(part.record, part);
+        return table;
+      } catch (error) {
+        groups.release(group);
+        throw error;
+      }
+    });
+  }
+
+  private removeTable(port: number, id: number): void {
+    const table = this.tables(port).remove(id, ({ count, users }) => plural(count + users, 'rule'));
+    for (const { record } of table.tables.values()) this.rules.tables.delete(record);
+    this.bySerial.delete(table.serial);
+    this.byEntrance.delete(table.entrance?.record ?? 0);
+    table.dispose();
+    this.rules.groups.release(table.group);
+    this.workshop.catalogueChanged();
+  }
+}

@@ -1,0 +1,52 @@
+import { randomFillSync } from 'node:crypto';
+import { type ClassifierContext, resetBound } from '../classify/classifier.js';
+import { NO_RULE } from '../classify/records.js';
+import { controlModule } from '../compile/runtime/index.js';
+import type { Arena } from '../memory/arena.js';
+import type { Heap } from '../memory/heap.js';
+import { Reclaimer } from '../memory/reclaimer.js';
+import { ROOT, Root } from '../memory/root.js';
+import { WorkerRecord } from '../memory/worker-record.js';
+import { CRCS } from '../protocol/crc.js';
+import { instantiate, optimise } from '../wasm/module.js';
+
+/** What everything that builds in the arena needs: the heap, safe reclamation, and the workers' hash. */
+export class Workshop implements ClassifierContext {
+  readonly arena: Arena;
+  /** For blocks of the heap. */
+  readonly reclaimer: Reclaimer;
+  readonly hash: ClassifierContext['hash'];
+  private readonly reclaimers: Reclaimer[] = [];
+
+  /** `workers` are the records of those that apply rules. */
+  constructor(
+    readonly heap: Heap,
+    readonly workers: readonly number[],
+  ) {
+    const { arena } = heap;
+    this.arena = arena;
+    this.reclaimer = this.createReclaimer((address) => heap.free(address));
+    resetBound(arena, NO_RULE);
+    randomFillSync(arena.bytes(ROOT + Root.seeds.offset, Root.seeds.size));
+    for (const kind of ['crc32', 'crc16'] as const) arena.u32.set(CRCS[kind].table, (ROOT + Root[kind].offset) / 4);
+    this.hash = instantiate<{ hashKey: ClassifierContext['hash'] }>(optimise(controlModule()), {
+      memory: arena.memory,
+    }).hashKey;
+  }
+
+  createReclaimer(release: (address: number) => void): Reclaimer {
+    const readers = this.workers.map((record) => record + WorkerRecord.reading.offset);
+    return this.reclaimers[this.reclaimers.push(new Reclaimer(this.arena, readers, release)) - 1];
+  }
+
+  /** Tells the application's threads that what they know of tables and indirect actions may be out of date. */
+  catalogueChanged(): void {
+    this.arena.publish(ROOT, Root.catalogue, this.arena.get32(ROOT, Root.catalogue) + 1);
+  }
+
+  /** Frees what has become safe, and returns whether something still waits. */
+  tidy(): boolean {
+    for (const reclaimer of this.reclaimers) reclaimer.collect();
+    return this.reclaimers.some((reclaimer) => !reclaimer.idle);
+  }
+}

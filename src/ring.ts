@@ -1,0 +1,2 @@
+/** `weir-forwarder/ring` */
+export { Ring, type RingOptions, type RingValues } from './memory/ring.js';
