@@ -6,11 +6,12 @@ import { dirname, join } from 'node:path';
 import { Command } from 'commander';
 import { describeMachine, formatResult, type Result, resultOf } from './report.js';
 import type { Scratch, Workload } from './workload.js';
+import { CHURN_WORKLOADS } from './workloads/churn.js';
 import { CLOSED_LOOP_WORKLOADS } from './workloads/closed-loop.js';
 import { EXACT_WORKLOADS } from './workloads/exact.js';
 import { LOADING_WORKLOADS } from './workloads/loading.js';
 
-const WORKLOADS: Workload[] = [...EXACT_WORKLOADS, ...CLOSED_LOOP_WORKLOADS, ...LOADING_WORKLOADS];
+const WORKLOADS: Workload[] = [...EXACT_WORKLOADS, ...CLOSED_LOOP_WORKLOADS, ...CHURN_WORKLOADS, ...LOADING_WORKLOADS];
 
 function lacks(need: string): boolean {
   if (need === 'root') return process.getuid?.() !== 0;

@@ -6,7 +6,7 @@ import { fileURLToPath } from 'node:url';
 import { allowedCpus } from '../src/linux/thread.js';
 import { Lab } from '../tools/lab.js';
 
-export const WEIR = fileURLToPath(new URL('../dist/cli/main.js', import.meta.url));
+export const WEIR = fileURLToPath(new URL('../dist/bundle/weir.cjs', import.meta.url));
 
 /** Everyone forwards on the one, and has the other for housekeeping. */
 export const FORWARDING_CPU = allowedCpus().at(-1) as number;

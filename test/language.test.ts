@@ -117,6 +117,31 @@ describe('a wrong command names its place and cause', () => {
   });
 });
 
+test('lines that differ only in their values mean what they would mean alone', () => {
+  const line = (priority, src, dst, queue) =>
+    `flow create 0 ingress priority ${priority} pattern ipv4 src is ${src} / udp dst is 9 dst is ${dst} / end actions queue index 7 index ${queue} / end`;
+  const rig = new Rig();
+  const text = [
+    line(5, '1.1.1.1', 1, 1),
+    line(5, '0x02020202', 1, 2),
+    line(4, '1.1.1.1', 1, 3),
+    line(4, '1.1.1.1', 2, 4),
+    line(4, '1.1.1', 2, 4),
+    line(0, '1.1.1.1', 2, 16),
+  ];
+  expect(runScript(rig.weir, { text: text.join('\n') }, { keepGoing: true })).toMatchObject([
+    { line: 5, column: 54 },
+    { line: 6, message: expect.stringContaining('no queue 16') },
+  ]);
+  const packets = [
+    ['1.1.1.1', 1],
+    ['2.2.2.2', 1],
+    ['1.1.1.1', 2],
+    ['2.2.2.2', 2],
+  ].map(([src, dst]) => ethernet({}, ipv4({ src }, udp({ dst }))));
+  expect(rig.send(packets).map(({ queue }) => queue)).toEqual([3, 2, 4, 0]);
+});
+
 describe('a script', () => {
   const clean = `# café\nflow create 0 ingress pattern eth dst is 0a:0b:0c:0d:0e:0f type is 0xabcd / end actions drop / end\n${DROP}\n`;
 

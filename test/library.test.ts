@@ -155,7 +155,7 @@ test('several threads use their own queues at once, and each operation has one c
   const results = await Promise.all(
     [0, 1, 2].map(async (number) => {
       const shared = weir.share();
-      const workerData = { module: new URL('../dist/index.js', import.meta.url).href, shared, table, number };
+      const workerData = { module: new URL('../dist/bundle/index.js', import.meta.url).href, shared, table, number };
       return (await once(new Worker(program, { eval: true, workerData, transferList: [shared.port] }), 'message'))[0];
     }),
   );

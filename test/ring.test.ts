@@ -17,7 +17,7 @@ test.for([2 ** 31, 2 ** 32])('two threads cross index %i with nothing lost, repe
      });`,
     {
       eval: true,
-      workerData: { module: new URL('../dist/memory/ring.js', import.meta.url).href, buffer: ring.buffer, count },
+      workerData: { module: new URL('../dist/bundle/ring.js', import.meta.url).href, buffer: ring.buffer, count },
     },
   );
   await once(producer, 'online');

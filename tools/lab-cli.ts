@@ -5,7 +5,7 @@ import { fileURLToPath } from 'node:url';
 import { Command, Option } from 'commander';
 import { ADDRESSES, Lab, type LinkKind } from './lab.js';
 
-const WEIR = fileURLToPath(new URL('../dist/cli/main.js', import.meta.url));
+const WEIR = fileURLToPath(new URL('../dist/bundle/weir.cjs', import.meta.url));
 const SIDES = ['left', 'right'] as const;
 
 async function up(weirOptions: string[], options: { name: string; left: LinkKind; right: LinkKind }): Promise<void> {

@@ -14,6 +14,8 @@ export class Client {
   private readonly tables = new Map<number, TablePlan>();
   private readonly sharedActions = new Map<number, SharedAction>();
   private version = 0;
+  private lastKey = -1;
+  private lastTable?: TablePlan;
 
   constructor(
     readonly connection: Connection,
@@ -47,13 +49,15 @@ export class Client {
 
   table(port: number, id: number): TablePlan {
     this.refresh();
-    let plan = this.tables.get(id * 256 + port);
-    if (!plan) {
+    const key = id * 256 + port;
+    if (key === this.lastKey) return this.lastTable as TablePlan;
+    if (!this.tables.has(key)) {
       const description = this.ask('describeTable', port, id);
-      plan = new TablePlan(description, this.scope(port), description.serial);
-      this.tables.set(id * 256 + port, plan);
+      this.tables.set(key, new TablePlan(description, this.scope(port), description.serial));
     }
-    return plan;
+    this.lastKey = key;
+    this.lastTable = this.tables.get(key);
+    return this.lastTable as TablePlan;
   }
 
   private sharedAction(user: number, port: number, id: number): SharedAction {
@@ -71,6 +75,7 @@ export class Client {
     if (version === this.version) return;
     this.version = version;
     this.tables.clear();
+    this.lastKey = -1;
     this.sharedActions.clear();
   }
 }

@@ -82,10 +82,15 @@ export class FlowQueue<UserData = unknown> {
   create(table: number, rule: TableRule, options: QueueOptions<UserData> = NOW): number {
     const { arena, port } = this;
     const { patternTemplate = 0, actionTemplate = 0, pattern, index } = rule;
-    checkKeys(rule, RULE_KEYS, 'a rule in a table');
+    for (const key in rule) if (key !== 'pattern' && key !== 'actions') checkKeys(rule, RULE_KEYS, 'a rule in a table');
     const plan = this.client.table(port, table);
     const patternPlan = plan.pattern(patternTemplate);
-    const { plan: actions, forms } = plan.fill(actionTemplate, rule.actions);
+    const {
+      plan: actions,
+      forms,
+      numbers,
+      constantData,
+    } = rule.actions ? plan.fill(actionTemplate, rule.actions) : plan.constant(actionTemplate);
     if (plan.indexed !== (index !== undefined)) {
       throw new FlowError(
         'attr',
@@ -93,14 +98,15 @@ export class FlowQueue<UserData = unknown> {
       );
     }
     checkNumber('index', index);
-    const form = this.client.formNumber(forms[patternTemplate]);
+    numbers[patternTemplate] ??= this.client.formNumber(forms[patternTemplate]);
 
     const operation = this.begin(Kind.createInTable, actions.shape.dataSize + patternPlan.size);
     const values = operation + Operation.values.offset;
-    actions.write(plan.actions[actionTemplate].actions, this.scope, arena.u8, values);
+    if (constantData) for (let n = 0; n < constantData.length; n++) arena.i32[(values >>> 2) + n] = constantData[n];
+    else actions.write(plan.actions[actionTemplate].actions, this.scope, arena.u8, values);
     if (patternPlan.shape.indexing?.compares !== false)
       patternPlan.write(pattern ?? [], port, arena.u8, values + actions.shape.dataSize);
-    arena.set16(operation, Operation.form, form);
+    arena.set16(operation, Operation.form, numbers[patternTemplate]);
     arena.set32(operation, Operation.group, plan.serial);
     arena.set32(operation, Operation.priority, index ?? 0);
     return this.commit(operation, drawRuleId(arena, port), options);

@@ -6,15 +6,31 @@ import { drawRuleId } from '../control/rule-ids.js';
 import { ActionPlan, actionSignature } from '../flow/action-plan.js';
 import type { Action } from '../flow/actions/index.js';
 import { checkKeys, checkNumber, DIRECTIONS, type Directions, directionOf } from '../flow/attributes.js';
+import { isParts } from '../flow/conditions.js';
 import { FlowError } from '../flow/errors.js';
-import { actionsOnly, headersOf, type Rule, RuleLowering } from '../flow/rule.js';
+import { SOURCE_PORT } from '../flow/items.js';
+import { actionsOnly, headersOf, type LoweredRule, type Rule, RuleLowering } from '../flow/rule.js';
+import type { Scope } from '../flow/scope.js';
 import { type ActionShape, OWN_REFERENCES } from '../flow/shape.js';
 import type { Count } from '../memory/counter-pool.js';
 import type { Client } from './client.js';
 import { FlowQueue } from './flow-queue.js';
 import { OperationRing } from './operation-ring.js';
 
-type Done = (error?: FlowError) => void;
+type Done = (error: FlowError | undefined, id: number) => void;
+
+/**
+ * A rule that has been checked and compiled. Its attributes and its actions' arguments can be changed before it is
+ * created again, as can the value of an open condition.
+ * @internal
+ */
+export interface PreparedRule extends LoweredRule {
+  readonly rule: Rule;
+  readonly scope: Scope;
+  readonly form: number;
+  readonly mayBeMissing: boolean;
+  openCondition(item: number, name: string): object | undefined;
+}
 
 /** Plain rules that wait for the control thread are handed over this many at a time. */
 const BATCH = 256;
@@ -35,7 +51,7 @@ export class Flows {
 
   /** Returns the rule's id, which is the port's highest live id plus 1. */
   create(port: number, rule: Rule): number {
-    return this.perform((done) => this.createSoon(port, rule, done));
+    return this.perform((done) => this.createSoon(this.prepare(port, rule), done));
   }
 
   /** Throws what `create` would. */
@@ -160,17 +176,36 @@ export class Flows {
     return queue as FlowQueue<UserData>;
   }
 
+  /** @internal */
+  prepare(port: number, rule: Rule): PreparedRule {
+    const scope = this.client.scope(port);
+    const { plan, conditions } = this.lowering.lower(rule, scope);
+    const isPlain = (item: number): boolean => !Object.values(rule.pattern[item]).some(isParts);
+    const openCondition = (item: number, name: string): object | undefined =>
+      conditions.find(
+        (condition) =>
+          condition.item === item && condition.name === name && condition.field !== SOURCE_PORT && isPlain(item),
+      );
+    return {
+      plan,
+      conditions,
+      rule,
+      scope,
+      form: this.client.formNumber(plan.form),
+      mayBeMissing: namesSomething(plan.actions.shape),
+      openCondition,
+    };
+  }
+
   /**
    * Like `create`, but does not wait: `done` is called later, by `settle` at the latest. Only a lack of memory can
    * still make the rule fail, so a script can go on to its next line.
    * @internal
    */
-  createSoon(port: number, rule: Rule, done: Done): number {
+  createSoon({ plan, conditions, rule, scope, form, mayBeMissing }: PreparedRule, done: Done): number {
     const { arena } = this.client.connection;
-    const scope = this.client.scope(port);
-    const { plan, conditions } = this.lowering.lower(rule, scope);
-    if (namesSomething(plan.actions.shape)) this.validate(port, rule);
-    const form = this.client.formNumber(plan.form);
+    const { port } = scope;
+    if (mayBeMissing) this.validate(port, rule);
     const { dataSize } = plan.actions.shape;
     const operation = this.begin(
       rule.userId === undefined ? Kind.create : Kind.createWithUserId,
@@ -217,7 +252,7 @@ export class Flows {
     ring.push();
     while (ring.length > most) {
       const operation = ring.pullWaiting();
-      ring.tag(ring.errorOf(operation));
+      ring.tag(ring.errorOf(operation), this.client.connection.arena.getFloat(operation, Operation.id));
     }
   }
 

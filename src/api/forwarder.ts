@@ -18,7 +18,7 @@ import { IndirectActions } from './indirect-actions.js';
 import { Injector, type TransmitOptions } from './injector.js';
 import { RxQueue } from './rx-queue.js';
 import { Templates } from './templates.js';
-import { entryPoint } from './threads.js';
+import { entryPoint, loadPiscina } from './threads.js';
 import { WorkerPool } from './worker-pool.js';
 
 export interface LogEntry {
@@ -124,7 +124,7 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
   async start(): Promise<void> {
     if (this.pool || this.stopping) throw new Error('a forwarder starts only once');
     this.connection.call('prepareOutputs');
-    const pool = new WorkerPool(this.connection, this.workers().length, (event) => this.handle(event));
+    const pool = new WorkerPool(loadPiscina(), this.connection, this.workers().length, (event) => this.handle(event));
     this.pool = pool;
     await pool.ready;
     pool.finished.catch((error) => {

@@ -13,6 +13,10 @@ export interface ActionVariant {
   readonly plan: ActionPlan;
   /** By pattern template. */
   readonly forms: readonly Form[];
+  /** The numbers of those that have been compiled. */
+  readonly numbers: number[];
+  /** The action data of a rule that adds nothing to the template. */
+  constantData?: Int32Array;
 }
 
 /** How one thread lowers the rules of one template table. */
@@ -21,6 +25,7 @@ export class TablePlan {
   readonly patterns: readonly PatternTemplatePlan[];
   readonly actions: readonly ActionTemplatePlan[];
   private readonly variants: Map<string, ActionVariant>[];
+  private readonly constants: ActionVariant[] = [];
 
   constructor(
     private readonly description: TableDescription,
@@ -38,6 +43,15 @@ export class TablePlan {
     return this.patterns[position] ?? noSuchTemplate('pattern', position, this.patterns.length);
   }
 
+  /** For a rule that gives no actions of its own. */
+  constant(position: number): ActionVariant {
+    if (this.constants[position]) return this.constants[position];
+    const variant = this.fill(position);
+    const constantData = new Int32Array(variant.plan.data(this.actions[position].actions, this.scope).buffer);
+    this.constants[position] = { ...variant, constantData };
+    return this.constants[position];
+  }
+
   /** Leaves the rule's whole actions in its template's `actions`. */
   fill(position: number, given?: readonly PartialAction[]): ActionVariant {
     const template = this.actions[position] ?? noSuchTemplate('actions', position, this.actions.length);
@@ -53,7 +67,7 @@ export class TablePlan {
         actions: plan.shape,
         actionNames: plan.names,
       }));
-      variant = { plan, forms };
+      variant = { plan, forms, numbers: [] };
       this.variants[position].set(name, variant);
     }
     return variant;

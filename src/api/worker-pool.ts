@@ -1,5 +1,5 @@
 import { MessageChannel } from 'node:worker_threads';
-import { Piscina } from 'piscina';
+import type { Piscina } from 'piscina';
 import type { Emit, ThreadEvent } from '../control/events.js';
 import type { WorkerTask } from '../datapath/plan.js';
 import type { Connection } from './connection.js';
@@ -14,11 +14,12 @@ export class WorkerPool {
   private readonly pool: Piscina<WorkerTask, void>;
 
   constructor(
+    Pool: typeof Piscina,
     private readonly connection: Connection,
     size: number,
     emit: Emit,
   ) {
-    this.pool = new Piscina({
+    this.pool = new Pool({
       filename: entryPoint('datapath').href,
       minThreads: size,
       maxThreads: size,

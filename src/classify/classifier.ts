@@ -21,6 +21,8 @@ export interface Classifier {
   find(rule: number): number;
   replace(rule: number, twin: number): void;
   remove(rule: number): void;
+  /** The address that a search for the key at `match` would read first, for the caller to bring into the cache. */
+  firstRead?(match: number): number;
   /** Makes room for this many rules at once. */
   reserve?(count: number): void;
   /** Retires the structure, but not the rules. */

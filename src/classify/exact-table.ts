@@ -7,7 +7,7 @@
  * The table doubles at five rules a bucket, by building a copy and switching to it.
  */
 import type { Arena } from '../memory/arena.js';
-import { bytes, CACHE_LINE, layout } from '../memory/layout.js';
+import { bytes, CACHE_LINE, layout, PAGE } from '../memory/layout.js';
 import type { Classifier, ClassifierContext } from './classifier.js';
 import { RuleRecord, TableRecord } from './records.js';
 
@@ -72,18 +72,25 @@ export class ExactTable implements Classifier {
     const { arena } = this;
     const hash = this.hashOf(rule);
     const way = this.search(rule, hash);
-    const home = way * 4 - ((way * 4) % Bucket.SIZE);
-    Atomics.store(arena.u32, way, 0);
-    arena.u16[home / 2 + way - (home + Bucket.rules.offset) / 4] = 0;
+    const home = ((way << 2) & -Bucket.SIZE) >>> 0;
+    arena.release(way, 0);
+    arena.u16[(home >>> 1) + way - ((home + Bucket.rules.offset) >>> 2)] = 0;
     for (let n = hash >>> this.shift; this.bucket(n) !== home; n++) {
       arena.set32(this.bucket(n), Bucket.passed, arena.get32(this.bucket(n), Bucket.passed) - 1);
     }
     this.count--;
   }
 
+  firstRead(match: number): number {
+    return this.bucket(this.context.hash(match, 0, this.keySize) >>> this.shift);
+  }
+
+  /** The pages are touched too, so that no insertion waits for the kernel to find one. */
   reserve(count: number): void {
     const buckets = 2 ** Math.ceil(Math.log2(count / MAX_LOAD));
-    if (buckets > this.buckets) this.resize(buckets);
+    if (buckets <= this.buckets) return;
+    this.resize(buckets);
+    for (let n = 0; n < buckets; n += PAGE / Bucket.SIZE) Atomics.or(this.arena.i32, this.bucket(n) >>> 2, 0);
   }
 
   dispose(): void {
@@ -123,7 +130,7 @@ export class ExactTable implements Classifier {
         if (arena.u16[(bucket >>> 1) + way] !== 0) continue;
         arena.u16[(bucket >>> 1) + way] = tagOf(hash);
         // A worker reaches the rule only through this word, so its load depends on it.
-        Atomics.store(arena.u32, ((bucket + Bucket.rules.offset) >>> 2) + way, rule);
+        arena.release(((bucket + Bucket.rules.offset) >>> 2) + way, rule);
         return;
       }
       arena.set32(bucket, Bucket.passed, arena.get32(bucket, Bucket.passed) + 1);

@@ -52,9 +52,9 @@ async function timePhase(
 async function measure(weir: Forwarder, options: Options, threads: Worker[]): Promise<Record<string, number>> {
   const { rules, threads: count, queueSize = 4096, batch = Math.min(256, queueSize) } = options;
   if (batch > queueSize) throw new UsageError(`a batch of ${batch} does not fit a queue of ${queueSize}`);
-  if (options.async) weir.flow.configure(0, { queues: count + 1, queueSize });
-  const progress = new Int32Array(new SharedArrayBuffer(4));
   const empty = weir.statistics().memory.used;
+  if (options.async) weir.flow.configure(0, { queues: count + 1, queueSize, counters: rules });
+  const progress = new Int32Array(new SharedArrayBuffer(4));
 
   const start = performance.now();
   const table = options.async ? createTable(weir, rules) : undefined;

@@ -15,9 +15,7 @@ const program = new Command('weir')
 
 for (const add of [addRun, addCheck, addFlowPerf]) add(program);
 
-try {
-  await program.parseAsync();
-} catch (error) {
+program.parseAsync().catch((error) => {
   if (error instanceof CommanderError) {
     process.exitCode = error.exitCode === 0 ? ExitStatus.success : ExitStatus.usage;
   } else {
@@ -26,4 +24,4 @@ try {
     log('error', expected ? (error as Error).message : `internal failure: ${(error as Error).stack}`);
     process.exitCode = error instanceof UsageError ? ExitStatus.usage : ExitStatus.failure;
   }
-}
+});

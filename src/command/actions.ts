@@ -32,9 +32,11 @@ function parseAction(words: Words, session: Session, isMask: boolean): Action {
   while (!words.accept(SLASH)) {
     const name = words.accept(NAMED.get(definition) as string[]);
     const parameter = name ? parameters[name] : undefined;
-    if (name && parameter && 'width' in parameter)
-      action[name] = words.value(isMask && parameter.width < 32 ? U32 : parameter);
-    else if (words.peek === 'end' || ACTIONS.has(words.peek ?? '')) words.fail(`expected "/" before "${words.peek}"`);
+    if (name && parameter && 'width' in parameter) {
+      if (isMask || definition.variant || definition.name === 'count')
+        action[name] = words.value(isMask && parameter.width < 32 ? U32 : parameter);
+      else words.fill(action, name, parameter);
+    } else if (words.peek === 'end' || ACTIONS.has(words.peek ?? '')) words.fail(`expected "/" before "${words.peek}"`);
     else words.unexpected(`${definition.name} field`);
   }
   return action as Action;

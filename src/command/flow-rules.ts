@@ -6,7 +6,7 @@ import { collect, DIRECTION_OPTIONS, parseOptions } from './options.js';
 import { parsePattern } from './pattern.js';
 import { agedReply, attributeLetters, stateReply } from './replies.js';
 import type { Command, Reply, Session } from './session.js';
-import { uintType, type Words } from './words.js';
+import { U32, uintType, type Words } from './words.js';
 
 const BEFORE_PATTERN = ['group', 'priority', 'ingress', 'egress', 'transfer', 'user_id', 'pattern'] as const;
 const USER_ID = uintType(64);
@@ -23,7 +23,7 @@ function parseRule(words: Words, session: Session): Rule {
     actions: [],
   };
   for (let word = words.keyword(BEFORE_PATTERN); word !== 'pattern'; word = words.keyword(BEFORE_PATTERN)) {
-    if (word === 'group' || word === 'priority') rule[word] = words.number();
+    if (word === 'group' || word === 'priority') words.fill(rule, word, U32);
     else if (word === 'user_id') rule.userId = words.value(USER_ID);
     else rule[word] = true;
   }
@@ -36,6 +36,8 @@ function parseRule(words: Words, session: Session): Rule {
 function warningsFor(words: Words, rule: Rule): Reply['warnings'] {
   return words.lacksMasks ? unmatchedFields(rule.pattern) : undefined;
 }
+
+export const ruleCreated = (id: number): string => `Flow rule #${id} created`;
 
 const withUserId = (userId?: number | bigint): string =>
   userId === undefined ? '' : `, user-id 0x${userId.toString(16)}`;
@@ -79,9 +81,11 @@ export const RULE_COMMANDS: Command[] = [
       return (later) => {
         const warnings = warningsFor(words, rule);
         const suffix = withUserId(rule.userId);
-        const id = session.forwarder.flow.createSoon(port, rule, (error) =>
-          later(error ?? { text: `Flow rule #${id} created${suffix}`, data: { id }, warnings }),
+        const prepared = session.forwarder.flow.prepare(port, rule);
+        session.forwarder.flow.createSoon(prepared, (error, id) =>
+          later(error ?? { text: `${ruleCreated(id)}${suffix}`, data: { id }, warnings }),
         );
+        session.repeats.remember(words, rule, prepared);
       };
     },
   },

@@ -14,11 +14,11 @@ function parseField(words: Words, definition: ItemDefinition, name: string, item
   const field = definition.fields[name];
   const qualifier = words.keyword(QUALIFIERS);
   const earlier: Match<Value> | undefined = item[name];
-  const value = words.value(qualifier === 'prefix' ? uintType(16) : field, qualifier === 'prefix' ? 'prefix' : name);
   if (qualifier === 'is' && earlier === undefined) {
-    item[name] = value;
+    words.fill(item, name, field);
     return;
   }
+  const value = words.value(qualifier === 'prefix' ? uintType(16) : field, qualifier === 'prefix' ? 'prefix' : name);
   const parts = isParts(earlier) ? earlier : earlier === undefined ? {} : { spec: earlier, mask: allOnes(field.width) };
   if (qualifier === 'spec' || qualifier === 'last') parts[qualifier] = value;
   else if (qualifier === 'prefix') Object.assign(parts, { prefix: Number(value), mask: undefined });

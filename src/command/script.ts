@@ -1,5 +1,6 @@
 import { FlowError, type Forwarder } from '../api/index.js';
 import { parseCommand } from './commands.js';
+import { ruleCreated } from './flow-rules.js';
 import { type Reply, sessionOf } from './session.js';
 import { commandsIn, readText, type SourceCommand } from './source.js';
 import { CommandError, Words } from './words.js';
@@ -51,11 +52,18 @@ export function runScript(
 
   try {
     for (const source of commandsIn('file' in script ? readText(script.file) : [script.text])) {
+      const repeated = (error: FlowError | undefined, id: number): void =>
+        error ? conclude(source, new Words([]), error) : options.print?.(ruleCreated(id));
+      if (errors.length > 0 && !options.keepGoing) break;
+      if (!source.problem && session.repeats.create(source.text, repeated) >= 0) continue;
       const words = new Words(source.words);
       try {
         if (source.problem) words.fail(source.problem);
         const { command, run } = parseCommand(words, session);
-        if (!command.overlaps) forwarder.flow.settle();
+        if (!command.overlaps) {
+          forwarder.flow.settle();
+          session.repeats.forget();
+        }
         const reply = run((outcome) => conclude(source, words, outcome));
         if (reply) conclude(source, words, reply);
       } catch (error) {
@@ -63,10 +71,11 @@ export function runScript(
         forwarder.flow.settle();
         conclude(source, words, error);
       }
-      if (errors.length > 0 && (!options.keepGoing || source.isBinary)) break;
+      if (source.problem && source.isBinary) break;
     }
   } finally {
     forwarder.flow.settle();
+    session.repeats.forget();
   }
   return errors;
 }

@@ -1,5 +1,6 @@
 import type { Forwarder, Item } from '../api/index.js';
 import type { Culprit, FlowError } from '../flow/errors.js';
+import { Repeats } from './repeats.js';
 import type { Words } from './words.js';
 
 /** What a command answers: testpmd's text, and the same facts as data. */
@@ -13,6 +14,7 @@ export interface Reply {
 export interface Session {
   readonly forwarder: Forwarder;
   readonly buffers: Map<string, readonly Item[]>;
+  readonly repeats: Repeats;
 }
 
 /** Returns the reply, or gives it to `later` by the time that the forwarder's flows have settled. */
@@ -32,7 +34,7 @@ const sessions = new WeakMap<Forwarder, Session>();
 
 /** As in testpmd, a buffer that one script sets is there for the next. */
 export function sessionOf(forwarder: Forwarder): Session {
-  const session = sessions.get(forwarder) ?? { forwarder, buffers: new Map() };
+  const session = sessions.get(forwarder) ?? { forwarder, buffers: new Map(), repeats: new Repeats(forwarder.flow) };
   sessions.set(forwarder, session);
   return session;
 }

@@ -18,7 +18,8 @@ export interface Place {
 
 /** One command. It may be continued over several lines with a backslash. */
 export class SourceCommand {
-  readonly words: string[] = [];
+  /** Without comments, prompts and backslashes. */
+  text = '';
   /** Why it cannot be read at all. */
   problem?: string;
   private readonly lines: { number: number; text: string }[] = [];
@@ -37,8 +38,16 @@ export class SourceCommand {
     else if (text.includes('\0')) this.problem = 'this is not text: it has NUL bytes';
     if (this.problem && this.lines.length > 0) return continued;
     this.lines.push({ number, text });
-    if (!this.problem) this.words.push(...(text.match(WORD) ?? []));
+    if (!this.problem) this.text = this.text ? `${this.text} ${text}` : text;
     return continued;
+  }
+
+  get words(): string[] {
+    return this.text.match(WORD) ?? [];
+  }
+
+  get isBlank(): boolean {
+    return !this.problem && !/[^\s\u200b]/.test(this.text);
   }
 
   get isBinary(): boolean {
@@ -93,7 +102,9 @@ function* linesOf(pieces: Iterable<string>): Generator<string> {
   let afterReturn = false;
   for (const piece of pieces) {
     if (piece === '') continue;
-    const lines = (afterReturn && piece.startsWith('\n') ? piece.slice(1) : piece).split(/\r\n?|\n/);
+    const lines = (afterReturn && piece.startsWith('\n') ? piece.slice(1) : piece).split(
+      piece.includes('\r') ? /\r\n?|\n/ : '\n',
+    );
     afterReturn = piece.endsWith('\r');
     lines[0] = rest + lines[0];
     rest = (lines.pop() as string).slice(0, MAX_COMMAND_LENGTH + 1);
@@ -107,8 +118,8 @@ export function* commandsIn(pieces: Iterable<string>): Generator<SourceCommand> 
   let number = 0;
   for (const line of linesOf(pieces)) {
     if (command.addLine(++number, line)) continue;
-    if (command.words.length > 0 || command.problem) yield command;
+    if (!command.isBlank) yield command;
     command = new SourceCommand();
   }
-  if (command.words.length > 0 || command.problem) yield command;
+  if (!command.isBlank) yield command;
 }

@@ -4,7 +4,7 @@
  */
 import type { Culprit } from '../flow/errors.js';
 import { suggest } from '../flow/suggest.js';
-import { describeType, toInteger, ValueError, type ValueType } from '../protocol/values.js';
+import { describeType, tryInteger, type ValueType } from '../protocol/values.js';
 
 /** Keywords, with what each means if that is known. */
 export type Keywords = readonly string[] | ReadonlyMap<string, { readonly about: string }>;
@@ -29,6 +29,12 @@ const BOOLEANS = ['no', 'yes', 'false', 'true', 'N', 'Y', 'off', 'on'];
 
 /** As C reads it: 0x10 is hexadecimal and 010 is octal. */
 export function parseInteger(word: string): number | bigint | undefined {
+  let decimal = word.length < 10 && word[0] !== '0' ? 0 : -1;
+  for (let n = 0; n < word.length && decimal >= 0; n++) {
+    const digit = word.charCodeAt(n) - 48;
+    decimal = digit >= 0 && digit <= 9 ? decimal * 10 + digit : -1;
+  }
+  if (decimal > 0) return decimal;
   const literal = /^(?:0|[1-9]\d*|0[xX][\da-fA-F]+)$/.test(word)
     ? word
     : /^0[0-7]+$/.test(word)
@@ -37,6 +43,18 @@ export function parseInteger(word: string): number | bigint | undefined {
   if (literal === undefined) return undefined;
   const number = Number(literal);
   return Number.isSafeInteger(number) ? number : BigInt(literal);
+}
+
+export function readValue(type: ValueType, word: string): number | bigint | undefined {
+  const mayBeNumber = type.format === 'integer' || (type.format === 'ipv4' && !word.includes('.'));
+  return tryInteger(type, (mayBeNumber ? parseInteger(word) : undefined) ?? word);
+}
+
+export interface Hole {
+  readonly word: number;
+  readonly type: ValueType;
+  readonly owner: object;
+  readonly key: string;
 }
 
 export const keywordsOf = (expectation: Expectation): string[] =>
@@ -51,6 +69,7 @@ export class Words {
   /** Where the rule's items and actions start, and its port stands. */
   readonly items: number[] = [];
   readonly actions: number[] = [];
+  readonly holes: Hole[] = [];
   port = 0;
   /** Whether some field has a spec or a last and no mask of its own, so that it may go unmatched. */
   lacksMasks = false;
@@ -99,13 +118,8 @@ export class Words {
       this.expected.push(type);
       this.unexpected();
     }
-    const mayBeNumber = type.format === 'integer' || (type.format === 'ipv4' && !word.includes('.'));
-    try {
-      const value = toInteger(type, (mayBeNumber ? parseInteger(word) : undefined) ?? word);
-      this.take();
-      return value;
-    } catch (error) {
-      if (!(error instanceof ValueError)) throw error;
+    const value = readValue(type, word);
+    if (value === undefined) {
       const hint = /^0\d+$/.test(word)
         ? ' (a leading 0 means octal)'
         : /.\/$/.test(word)
@@ -113,8 +127,17 @@ export class Words {
           : /\/\d+$/.test(word)
             ? ' (write "spec ADDRESS" and "prefix LENGTH")'
             : '';
-      return this.fail(`${owner} takes ${describeType(type)}, not ${quoted(word)}${hint}`);
+      this.fail(`${owner} takes ${describeType(type)}, not ${quoted(word)}${hint}`);
     }
+    this.take();
+    return value;
+  }
+
+  /** Reads a value into an object, and notes that any other value of its type would have done as well. */
+  fill(owner: object, key: string, type: ValueType): void {
+    this.holes.push({ word: this.at, type, owner, key });
+    const value = this.value(type, key);
+    (owner as Record<string, unknown>)[key] = value;
   }
 
   number(type = U32, owner?: string): number {

@@ -1,5 +1,6 @@
 /** The control thread's end of the flow queues. */
 import { deserialize, serialize } from 'node:v8';
+import { RuleRecord } from '../classify/records.js';
 import { FlowError } from '../flow/errors.js';
 import { type Heap, OutOfMemoryError } from '../memory/heap.js';
 import { type Answer, type PackedError, packError, type Request } from './events.js';
@@ -19,6 +20,7 @@ interface Queue {
 
 export class QueueServer {
   private queues: Queue[] = [];
+  private readonly addresses = new Uint32Array(MOST_AT_ONCE);
   /** By the address of the operation. */
   private readonly failures = new Map<number, PackedError>();
 
@@ -62,6 +64,7 @@ export class QueueServer {
     const mask = arena.get32(record, QueueRecord.bytes) - 1;
     let done = arena.get32(record, QueueRecord.done);
     if (done === pushed) return false;
+    this.warm(record + QueueRecord.ring.offset, mask, done, pushed);
     for (let n = 0; n < MOST_AT_ONCE && done !== pushed; n++) {
       const operation = record + QueueRecord.ring.offset + (done & mask);
       arena.set8(operation, Operation.status, this.attempt(operation, number));
@@ -71,6 +74,28 @@ export class QueueServer {
     arena.publish(record, QueueRecord.done, done);
     Atomics.notify(arena.i32, arena.word(record, QueueRecord.done));
     return true;
+  }
+
+  /** Reads the buckets that the next operations will need in one tight loop, so that their cache misses overlap. */
+  private warm(ring: number, mask: number, from: number, pushed: number): void {
+    const { addresses, rules } = this;
+    const { arena } = this.heap;
+    let count = 0;
+    for (let at = from; count < MOST_AT_ONCE && at !== pushed; count++) {
+      const operation = ring + (at & mask);
+      const kind = arena.get8(operation, Operation.kind);
+      addresses[count] = 0;
+      if (kind === Kind.createInTable) {
+        const { matcherSlot, actions } = this.forms.all[arena.get16(operation, Operation.form)];
+        const table = this.templates.find(arena.get32(operation, Operation.group))?.tableFor(matcherSlot);
+        addresses[count] = table?.classifier.firstRead?.(operation + Operation.values.offset + actions.dataSize) ?? 0;
+      } else if (kind === Kind.destroy) {
+        const rule = rules.indexes[arena.get16(operation, Operation.port)].get(arena.getFloat(operation, Operation.id));
+        if (rule) addresses[count] = rules.tableOf(rule).classifier.firstRead?.(rule + RuleRecord.match.offset) ?? 0;
+      }
+      at = (at + arena.get16(operation, Operation.size)) >>> 0;
+    }
+    for (let n = 0; n < count; n++) addresses[n] = arena.u32[addresses[n] >>> 2];
   }
 
   private attempt(operation: number, queue?: number): number {

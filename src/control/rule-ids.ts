@@ -20,6 +20,7 @@ export function drawRuleId(arena: Arena, port: number): number {
 }
 
 interface Page {
+  readonly number: number;
   /** The address of the records' addresses. */
   readonly rules: number;
   live: number;
@@ -34,6 +35,8 @@ export class RuleIndex {
   private readonly record: number;
   /** No live id is higher. */
   private highest = -1;
+  private recent?: Page;
+  private seen = 0;
 
   constructor(
     private readonly heap: Heap,
@@ -44,13 +47,12 @@ export class RuleIndex {
 
   /** Notes that a creation has arrived, whether or not it will succeed. */
   arrived(): void {
-    const { arena } = this.heap;
-    arena.setFloat(this.record, Port.ruleIdsSeen, arena.getFloat(this.record, Port.ruleIdsSeen) + 1);
+    this.seen++;
   }
 
   /** 0 if there is no such rule. */
   get(id: number): number {
-    const page = this.pages.get(Math.floor(id / PAGE_IDS));
+    const page = this.page(Math.floor(id / PAGE_IDS));
     return page && Number.isInteger(id) ? this.heap.arena.u32[(page.rules >>> 2) + (id & (PAGE_IDS - 1))] : 0;
   }
 
@@ -72,9 +74,9 @@ export class RuleIndex {
     if (!rule && this.userIds.size > 0) this.forgetName(id);
     const { u32 } = this.heap.arena;
     const number = Math.floor(id / PAGE_IDS);
-    let page = this.pages.get(number);
+    let page = this.page(number);
     if (!page) {
-      page = { rules: this.heap.allocate(PAGE_IDS * 4), live: 0 };
+      page = { number, rules: this.heap.allocate(PAGE_IDS * 4), live: 0 };
       this.pages.set(number, page);
     }
     const word = (page.rules >>> 2) + (id & (PAGE_IDS - 1));
@@ -86,6 +88,7 @@ export class RuleIndex {
     if (page.live > 0) return;
     this.heap.free(page.rules);
     this.pages.delete(number);
+    this.recent = undefined;
   }
 
   /** The rules, by rising id. The one in hand may be removed. */
@@ -96,6 +99,11 @@ export class RuleIndex {
         if (rule) yield rule;
       }
     }
+  }
+
+  private page(number: number): Page | undefined {
+    if (this.recent?.number !== number) this.recent = this.pages.get(number);
+    return this.recent;
   }
 
   private forgetName(id: number): void {
@@ -111,9 +119,11 @@ export class RuleIndex {
     while (this.highest >= 0 && this.get(this.highest) === 0) {
       this.highest -= this.pages.has(Math.floor(this.highest / PAGE_IDS)) ? 1 : (this.highest % PAGE_IDS) + 1;
     }
-    const [seen, next] = [arena.getFloat(this.record, Port.ruleIdsSeen), this.highest + 1];
-    if (next >= seen || seen - next > LONGEST_REWIND) return;
-    const before = Atomics.compareExchange(arena.i32, arena.word(this.record, Port.nextRuleId), seen | 0, next | 0);
-    if (before === (seen | 0)) arena.setFloat(this.record, Port.ruleIdsSeen, next);
+    const [seen, next] = [this.seen, this.highest + 1];
+    if (next < seen && seen - next <= LONGEST_REWIND) {
+      const before = Atomics.compareExchange(arena.i32, arena.word(this.record, Port.nextRuleId), seen | 0, next | 0);
+      if (before === (seen | 0)) this.seen = next;
+    }
+    arena.setFloat(this.record, Port.ruleIdsSeen, this.seen);
   }
 }

@@ -73,7 +73,7 @@ export class RuleStore {
     }
     if (owner.entrance && owner.isTaken(index)) return Status.duplicate;
     if (owner.count >= owner.capacity) return Status.tableFull;
-    if (!this.insert(given, owner.tables.get(given.form.matcherSlot) as Table, owner.priority, index))
+    if (!this.insert(given, owner.tableFor(given.form.matcherSlot) as Table, owner.priority, index))
       return Status.duplicate;
     owner.count++;
     return Status.done;

@@ -11,8 +11,7 @@ import type { Workshop } from './workshop.js';
 
 /** A template table: a `Table` for each different shape among its pattern templates. */
 export class TemplateTable {
-  /** By matcher. */
-  readonly tables = new Map<number, Table>();
+  readonly tables: Table[] = [];
   readonly priority: number;
   capacity: number;
   count = 0;
@@ -43,8 +42,13 @@ export class TemplateTable {
     }
   }
 
+  tableFor(matcherSlot: number): Table | undefined {
+    for (let n = 0; n < this.tables.length; n++) if (this.tables[n].matcherSlot === matcherSlot) return this.tables[n];
+    return undefined;
+  }
+
   isTaken(index: number): boolean {
-    return [...this.tables.values()].some(({ classifier }) => (classifier as IndexTable).at(index) !== 0);
+    return this.tables.some(({ classifier }) => (classifier as IndexTable).at(index) !== 0);
   }
 
   /** The rules stay where they are and go on working. */
@@ -55,12 +59,12 @@ export class TemplateTable {
     if (!this.description.options.resizable) refuse('was not created resizable');
     if (this.resizing) refuse('is being resized: complete that first');
     if (capacity < this.capacity) refuse(`can only grow, and holds ${this.capacity} rules now`);
-    for (const { classifier } of this.tables.values()) classifier.reserve?.(capacity);
+    for (const { classifier } of this.tables) classifier.reserve?.(capacity);
     [this.capacity, this.resizing] = [capacity, true];
   }
 
   dispose(): void {
-    for (const table of this.tables.values()) table.dispose();
+    for (const table of this.tables) table.dispose();
     for (const table of this.directTables) {
       this.entrance?.unlink(table);
       this.workshop.reclaimer.retire(table);
@@ -71,9 +75,9 @@ export class TemplateTable {
   private addShape(forms: Forms, shape: MatchShape): void {
     const { workshop, entrance } = this;
     const slot = forms.matcherSlot(shape);
-    if (this.tables.has(slot)) return;
+    if (this.tableFor(slot)) return;
     const table = new Table(workshop, this.group, shape, slot, this);
-    this.tables.set(slot, table);
+    this.tables.push(table);
     table.classifier.reserve?.(this.capacity);
     if (!entrance || !shape.indexing) return;
 

@@ -17,6 +17,7 @@ export class Templates implements Resource {
   private readonly bySerial = new Map<number, TemplateTable>();
   private readonly byEntrance = new Map<number, TemplateTable>();
   private serial = 0;
+  private recent?: TemplateTable;
 
   constructor(
     private readonly workshop: Workshop,
@@ -24,8 +25,13 @@ export class Templates implements Resource {
     private readonly rules: RuleStore,
   ) {}
 
+  find(serial: number): TemplateTable | undefined {
+    if (this.recent?.serial !== serial) this.recent = this.bySerial.get(serial);
+    return this.recent;
+  }
+
   withSerial(serial: number): TemplateTable {
-    const table = this.bySerial.get(serial);
+    const table = this.find(serial);
     if (!table) throw new FlowError('handle', 'the table has been destroyed');
     return table;
   }
@@ -103,7 +109,7 @@ export class Templates implements Resource {
         const table = new TemplateTable(this.workshop, this.forms, ++this.serial, id, description, group, shapes);
         this.bySerial.set(table.serial, table);
         if (table.entrance) this.byEntrance.set(table.entrance.record, table);
-        for (const part of table.tables.values()) this.rules.tables.set(part.record, part);
+        for (const part of table.tables) this.rules.tables.set(part.record, part);
         return table;
       } catch (error) {
         groups.release(group);
@@ -114,8 +120,9 @@ export class Templates implements Resource {
 
   private removeTable(port: number, id: number): void {
     const table = this.tables(port).remove(id, ({ count, users }) => plural(count + users, 'rule'));
-    for (const { record } of table.tables.values()) this.rules.tables.delete(record);
+    for (const { record } of table.tables) this.rules.tables.delete(record);
     this.bySerial.delete(table.serial);
+    this.recent = undefined;
     this.byEntrance.delete(table.entrance?.record ?? 0);
     table.dispose();
     this.rules.groups.release(table.group);

@@ -1,14 +1,14 @@
 /** Turns a pattern template into a shape, and the patterns of its rules into values. */
 import { FROM_APPLICATION } from '../memory/packet.js';
 import { crc } from '../protocol/crc.js';
-import { allOnes, toInteger, type Value, ValueError, writeBytes } from '../protocol/values.js';
+import { allOnes, tryInteger, type Value, type ValueType, writeBytes } from '../protocol/values.js';
 import { type Condition, checkLength, fieldOf, type ItemFields, ItemReader, isParts, overlaid } from './conditions.js';
 import { FlowError } from './errors.js';
 import { type Item, SOURCE_PORT } from './items.js';
 import { layOutKey } from './key-layout.js';
 import { relax, stackOf } from './layers.js';
 import { writeTernary } from './pattern-plan.js';
-import { type Field, type KeyField, type MatchShape, matchSize } from './shape.js';
+import { type KeyField, type MatchShape, matchSize } from './shape.js';
 import { hashOf, type PatternTemplate, type TableOptions } from './templates.js';
 
 /** Conditions that hold only the masks. One whose field may have a range spans everything. */
@@ -28,8 +28,8 @@ function readMasks(pattern: readonly Item[]): Condition[] {
   });
 }
 
-interface Target {
-  readonly field: Field;
+interface Target extends ValueType {
+  readonly name: string;
   readonly at: number;
   readonly size: number;
 }
@@ -41,8 +41,8 @@ export class PatternTemplatePlan {
   readonly ownPortOnly: boolean;
   private readonly masks: Condition[];
   private readonly places: KeyField[];
-  /** By item, and then by name, where each field that the template matches goes. */
-  private readonly targets: Map<string, Target>[];
+  /** By item, where each field that the template matches goes. */
+  private readonly targets: Target[][];
   private readonly keyMask: Uint8Array;
   private readonly hashedBytes: number[];
 
@@ -68,11 +68,12 @@ export class PatternTemplatePlan {
     );
     this.places = places;
     this.size = matchSize(shape);
-    this.targets = pattern.map(() => new Map());
+    this.targets = pattern.map(() => []);
     this.keyMask = new Uint8Array(shape.keySize).fill(0xff);
     this.hashedBytes = this.masks.flatMap(({ item, name, field, range }, n) => {
       const { at, size } = places[n];
-      this.targets[item].set(name, { field, at, size });
+      // Fields have many hidden classes, and this has one.
+      this.targets[item].push({ name, format: field.format, width: field.width, at, size });
       if (range && range.mask !== allOnes(field.width)) writeBytes(this.keyMask, at, size, range.mask);
       return Array.from({ length: size }, (_, byte) => at + byte).slice(-Math.ceil(field.width / 8));
     });
@@ -120,7 +121,7 @@ export class PatternTemplatePlan {
     return pattern.flatMap((given, item) =>
       new ItemReader(given, item)
         .names()
-        .filter((name) => !this.targets[item].has(name))
+        .filter((name) => !this.targets[item].some((target) => target.name === name))
         .map(
           (field) =>
             new FlowError('item_spec', `the pattern template has no mask for ${given.item} ${field}`, { item, field }),
@@ -131,18 +132,15 @@ export class PatternTemplatePlan {
   /** The common case, in which every field is a plain value that the template matches. False if it is not. */
   private writePlain(item: ItemFields, index: number, bytes: Uint8Array, start: number): boolean {
     const targets = this.targets[index];
-    try {
-      for (const name in item) {
-        if (name === 'item') continue;
-        const target = targets.get(name);
-        if (!target) return false;
-        writeBytes(bytes, start + target.at, target.size, toInteger(target.field, item[name] as Value));
-      }
-      return true;
-    } catch (error) {
-      if (error instanceof ValueError) return false;
-      throw error;
+    for (const name in item) {
+      if (name === 'item') continue;
+      let n = 0;
+      while (n < targets.length && targets[n].name !== name) n++;
+      const value = n < targets.length ? tryInteger(targets[n], item[name] as Value) : undefined;
+      if (value === undefined) return false;
+      writeBytes(bytes, start + targets[n].at, targets[n].size, value);
     }
+    return true;
   }
 
   private writeAny(item: ItemReader, bytes: Uint8Array, start: number): void {

@@ -2,6 +2,7 @@ import type { Member } from './layout.js';
 
 const WASM_PAGE = 65536;
 export const MAX_ARENA_SIZE = 2 ** 32;
+const STORES_KEEP_ORDER = process.arch === 'x64';
 const MIN_ARENA_SIZE = 2 ** 28;
 
 /** One thread's view of the memory that all threads share. An address is an unsigned offset into it, and 0 is null. */
@@ -86,6 +87,15 @@ export class Arena {
 
   publish(record: number, member: Member<'u32'>, value: number): void {
     Atomics.store(this.u32, (record + member.offset) >>> 2, value);
+  }
+
+  /**
+   * Sets `u32[index]`, after everything that was written before. x86 keeps stores in order by itself, and there an
+   * atomic one would wait for every cache miss that is still on its way.
+   */
+  release(index: number, value: number): void {
+    if (STORES_KEEP_ORDER) this.u32[index] = value;
+    else Atomics.store(this.u32, index, value);
   }
 
   /** The index of a word in `i32`, for the other atomic operations. */

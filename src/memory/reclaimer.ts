@@ -55,6 +55,8 @@ export class Reclaimer {
     while (!this.idle) {
       if (this.waiting.length === 0) {
         [this.waiting, this.fresh] = [this.fresh, this.waiting];
+        // A full fence, so that the unlinking is visible to every reader before we look at them.
+        Atomics.add(this.arena.i32, 0, 0);
         this.noted = this.readers.map((_, n) => this.read(n));
       }
       if (this.noted.some((then, n) => then & 1 && this.read(n) === then)) return;

@@ -21,7 +21,7 @@ export const Port = layout({
   claims: 'u32',
   /** The low 32 bits of the next rule id. Application threads add to it: see control/rule-ids.ts. */
   nextRuleId: onNewLine('u32'),
-  ruleIdsSeen: 'f64',
+  ruleIdsSeen: onNewLine('f64'),
 });
 
 export const Root = layout({

@@ -17,6 +17,10 @@ export class ValueError extends Error {}
 const MAC_ADDRESS =
   /^(?:[\da-f]{1,2}([:-])(?:[\da-f]{1,2}\1){4}[\da-f]{1,2}|[\da-f]{4}([:.-])[\da-f]{4}\2[\da-f]{4})$/i;
 
+const DOT = 46;
+/** By width. `2 ** width` would be a call into C for every value. */
+const LIMITS = Float64Array.from({ length: 1024 }, (_, width) => 2 ** width);
+
 export function describeType({ format, width }: ValueType): string {
   if (format === 'integer') return `a number from 0 to ${allOnes(width)}`;
   return { mac: 'a MAC address', ipv4: 'an IPv4 address', ipv6: 'an IPv6 address' }[format];
@@ -31,12 +35,16 @@ export function parseIpv4(text: string): number {
   let dots = 0;
   for (let n = 0; n < text.length; n++) {
     const digit = text.charCodeAt(n) - 48;
-    if (digit >= 0 && digit <= 9 && part !== 0) part = Math.max(part, 0) * 10 + digit;
-    else if (text[n] === '.' && part >= 0) [address, part, dots] = [address * 256 + part, -1, dots + 1];
-    else return -1;
-    if (part > 255) return -1;
+    if (digit >= 0 && digit <= 9 && part !== 0) {
+      part = part < 0 ? digit : part * 10 + digit;
+      if (part > 255) return -1;
+    } else if (digit === DOT - 48 && part >= 0) {
+      address = (address << 8) | part;
+      part = -1;
+      dots++;
+    } else return -1;
   }
-  return dots === 3 && part >= 0 ? address * 256 + part : -1;
+  return dots === 3 && part >= 0 ? ((address << 8) | part) >>> 0 : -1;
 }
 
 function parseMac(text: string): number {
@@ -71,10 +79,15 @@ function parse({ format, width }: ValueType, value: Value): number | bigint {
   return value instanceof Uint8Array && value.length === Math.ceil(width / 8) ? readBytes(value, 0, value.length) : -1;
 }
 
-/** The value as an integer that is known to fit the field. */
+/** The value as an integer, if it fits the field. */
+export function tryInteger(type: ValueType, value: Value): number | bigint | undefined {
+  const integer = typeof value === 'number' && value >>> 0 === value ? value : parse(type, value);
+  return integer >= 0 && integer < LIMITS[type.width] ? integer : undefined;
+}
+
 export function toInteger(type: ValueType, value: Value): number | bigint {
-  const integer = parse(type, value);
-  if (integer >= 0 && (type.width <= 30 ? integer < 1 << type.width : integer < 2 ** type.width)) return integer;
+  const integer = tryInteger(type, value);
+  if (integer !== undefined) return integer;
   const shown = typeof value === 'string' ? `"${value}"` : String(value);
   throw new ValueError(`takes ${describeType(type)}, not ${shown}`);
 }
@@ -93,7 +106,10 @@ export function writeBytes(bytes: Uint8Array, at: number, size: number, value: n
     }
     return;
   }
-  for (let n = 0; n < size; n++) bytes[at + size - 1 - n] = n < 4 ? value >>> (8 * n) : value / 2 ** (8 * n);
+  for (let end = at + size, rest = value | 0, n = 1; end > at; n++) {
+    bytes[--end] = rest;
+    rest = n % 4 === 0 ? (value / LIMITS[8 * n]) | 0 : rest >> 8;
+  }
 }
 
 function span({ offset, width }: Bits): { first: number; size: number; shift: bigint } {

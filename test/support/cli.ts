@@ -6,7 +6,7 @@ import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished } from 'vitest';
 import { scratch } from './scratch.js';
 
-export const WEIR = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
+export const WEIR = fileURLToPath(new URL('../../dist/bundle/weir.cjs', import.meta.url));
 export const example = (name) => fileURLToPath(new URL(`../../examples/${name}`, import.meta.url));
 
 export function weir(...words) {

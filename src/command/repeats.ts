@@ -1,0 +1,72 @@
+/**
+ * A long script is a few rules repeated with other values. Once a `flow create` has been parsed, the text between its
+ * values is remembered, and a line with the same text between its own skips the parser and the planner. Any doubt sends
+ * a line the ordinary way, which is also the only one that reports a wrong value.
+ */
+
+import type { PreparedRule } from '../api/flows.js';
+import type { Flows } from '../api/index.js';
+import { FlowError, type Rule } from '../api/index.js';
+import { type Hole, readValue, type Words } from './words.js';
+
+const MOST_REMEMBERED = 8;
+/** After this many lines in a row that nothing fitted, only one in this many is remembered. */
+const PATIENCE = 16;
+
+interface Pattern {
+  readonly text: RegExp;
+  readonly holes: readonly (Pick<Hole, 'type'> & { readonly target: Record<string, unknown>; readonly key: string })[];
+  readonly prepared: PreparedRule;
+}
+
+export class Repeats {
+  private patterns: Pattern[] = [];
+  private misses = 0;
+
+  constructor(private readonly flow: Flows) {}
+
+  /** Any other command may change what a rule means. */
+  forget(): void {
+    this.patterns = [];
+  }
+
+  remember(words: Words, rule: Rule, prepared: PreparedRule): void {
+    if (rule.userId !== undefined || words.lacksMasks || (++this.misses > PATIENCE && this.misses % PATIENCE !== 0))
+      return;
+    const open = words.holes.flatMap(({ word, type, owner, key }) => {
+      const item = rule.pattern.indexOf(owner as never);
+      const target = item < 0 ? owner : prepared.openCondition(item, key);
+      const isOverwritten = words.holes.some(
+        (later) => later.word > word && later.owner === owner && later.key === key,
+      );
+      return target && !isOverwritten
+        ? { word, type, target: target as Record<string, unknown>, key: item < 0 ? key : 'value' }
+        : [];
+    });
+    const parts = words.all.map((word, n) =>
+      open.some((hole) => hole.word === n) ? '(\\S+)' : word.replace(/\W/g, '\\$&'),
+    );
+    this.patterns.unshift({ text: new RegExp(`^\\s*${parts.join('\\s+')}\\s*$`), holes: open, prepared });
+    this.patterns.length = Math.min(this.patterns.length, MOST_REMEMBERED);
+  }
+
+  /** Creates the line's rule and returns its id, or returns -1. */
+  create(line: string, done: Parameters<Flows['createSoon']>[1]): number {
+    for (const { text, holes, prepared } of this.patterns) {
+      const found = text.exec(line);
+      if (!found) continue;
+      for (let n = 0; n < holes.length; n++) {
+        const value = readValue(holes[n].type, found[n + 1]);
+        if (value === undefined) return -1;
+        holes[n].target[holes[n].key] = value;
+      }
+      try {
+        this.misses = 0;
+        return this.flow.createSoon(prepared, done);
+      } catch (error) {
+        if (!(error instanceof FlowError)) throw error;
+      }
+    }
+    return -1;
+  }
+}
