@@ -79,11 +79,13 @@ export class ModuleBuilder {
  */
 export function optimise(bytes: Uint8Array<ArrayBuffer>): WebAssembly.Module {
   const lazyTiers = ['liftoff', 'wasm-tier-up', 'wasm-dynamic-tiering', 'wasm-lazy-compilation'];
-  setFlagsFromString(lazyTiers.map((flag) => `--no-${flag}`).join(' '));
+  // Copying the loops, most of which are for rare headers, would double the time to compile and gain nothing.
+  const unwanted = [...lazyTiers, 'wasm-loop-unrolling', 'wasm-loop-peeling'];
+  setFlagsFromString(unwanted.map((flag) => `--no-${flag}`).join(' '));
   try {
     return new WebAssembly.Module(bytes);
   } finally {
-    setFlagsFromString(lazyTiers.map((flag) => `--${flag}`).join(' '));
+    setFlagsFromString(unwanted.map((flag) => `--${flag}`).join(' '));
   }
 }
 
