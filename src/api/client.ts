@@ -1,5 +1,7 @@
 /** What one thread's `flow`, `templates` and `indirect` share. */
-import { noSuch } from '../flow/arguments.js';
+import type { Calls } from '../control/controller.js';
+import type { Action } from '../flow/actions/index.js';
+import { actionSignature, noSuch } from '../flow/arguments.js';
 import { FlowError } from '../flow/errors.js';
 import type { Limits, Scope, SharedAction } from '../flow/scope.js';
 import type { Form } from '../flow/shape.js';
@@ -12,7 +14,8 @@ export class Client {
   private readonly formNumbers = new WeakMap<Form, number>();
   /** By port and id. They hold while the catalogue's version stays. */
   private readonly tables = new Map<number, TablePlan>();
-  private readonly sharedActions = new Map<number, SharedAction>();
+  private readonly known = new Map<string, unknown>();
+  private readonly interned = new Map<string, number>();
   private version = 0;
   private lastKey = -1;
   private lastTable?: TablePlan;
@@ -27,7 +30,16 @@ export class Client {
     if (!(Number.isInteger(port) && port >= 0 && port < this.limits.ports)) {
       throw new FlowError('unspecified', noSuch('port', port, this.limits), { field: 'port' });
     }
-    this.scopes[port] ??= { ...this.limits, port, shared: (owner, id) => this.sharedAction(port, owner, id) };
+    this.scopes[port] ??= {
+      ...this.limits,
+      port,
+      shared: (owner, id) => this.sharedAction(port, owner, id),
+      flexItem: (id) => this.remembered('describeFlexItem', port, id),
+      tunnel: (id) => this.remembered('describeTunnel', port, id),
+      kernelPort: () => this.limits.kernelPorts[port],
+      signature: (actions) => actionSignature(actions as Action[], this.scopes[port]),
+      intern: (value) => this.intern(value),
+    };
     return this.scopes[port];
   }
 
@@ -64,10 +76,28 @@ export class Client {
     const { hostPort = port } = (user !== port && this.ask('configuration', user)) || {};
     if (hostPort !== port)
       throw new FlowError('handle', `port ${user} was configured to share the indirect actions of port ${hostPort}`);
+    const shared = this.remembered('describeIndirect', port, id);
+    for (const action of shared.actions) {
+      if (action.action !== 'conntrack' || [port, action.context.peer ?? 0].includes(user)) continue;
+      throw new FlowError('handle', `the connection is for ports ${port} and ${action.context.peer ?? 0}`);
+    }
+    return shared;
+  }
+
+  private remembered<Name extends Extract<keyof Calls, `describe${string}`>>(
+    call: Name,
+    ...values: Parameters<Calls[Name]>
+  ): ReturnType<Calls[Name]> {
+    const key = `${call} ${values}`;
     this.refresh();
-    const action = this.sharedActions.get(id * 256 + port) ?? this.ask('describeIndirect', port, id);
-    this.sharedActions.set(id * 256 + port, action);
-    return action;
+    if (!this.known.has(key)) this.known.set(key, this.ask(call, ...values));
+    return this.known.get(key) as ReturnType<Calls[Name]>;
+  }
+
+  private intern(value: unknown): number {
+    const key = JSON.stringify(value);
+    if (!this.interned.has(key)) this.interned.set(key, this.connection.call('intern', value));
+    return this.interned.get(key) as number;
   }
 
   private refresh(): void {
@@ -76,6 +106,6 @@ export class Client {
     this.version = version;
     this.tables.clear();
     this.lastKey = -1;
-    this.sharedActions.clear();
+    this.known.clear();
   }
 }

@@ -7,7 +7,7 @@ import { drawRuleId } from '../control/rule-ids.js';
 import type { Action, PartialAction } from '../flow/actions/index.js';
 import { checkKeys, checkNumber } from '../flow/attributes.js';
 import { FlowError } from '../flow/errors.js';
-import type { Item } from '../flow/items.js';
+import type { Item } from '../flow/items/index.js';
 import type { Scope } from '../flow/scope.js';
 import type { Arena } from '../memory/arena.js';
 import type { Client } from './client.js';

@@ -3,13 +3,15 @@ import { Kind, Operation } from '../control/operations.js';
 import { type FlowConfiguration, type FlowInfo, MAX_FLOW_QUEUES, MAX_QUEUE_SIZE } from '../control/queue-settings.js';
 import type { ActionState, RuleCount, RuleInfo } from '../control/rule-calls.js';
 import { drawRuleId } from '../control/rule-ids.js';
-import { ActionPlan, actionSignature } from '../flow/action-plan.js';
+import { ActionPlan } from '../flow/action-plan.js';
 import type { Action } from '../flow/actions/index.js';
+import { actionSignature } from '../flow/arguments.js';
 import { checkKeys, checkNumber, DIRECTIONS, type Directions, directionOf } from '../flow/attributes.js';
 import { isParts } from '../flow/conditions.js';
 import { FlowError } from '../flow/errors.js';
-import { SOURCE_PORT } from '../flow/items.js';
-import { actionsOnly, headersOf, type LoweredRule, type Rule, RuleLowering } from '../flow/rule.js';
+import { ITEMS } from '../flow/items/index.js';
+import { SOURCE_PORT } from '../flow/items/metadata.js';
+import { actionsOnly, type LoweredRule, type Rule, RuleLowering } from '../flow/rule.js';
 import type { Scope } from '../flow/scope.js';
 import { type ActionShape, OWN_REFERENCES } from '../flow/shape.js';
 import type { Count } from '../memory/counter-pool.js';
@@ -57,9 +59,9 @@ export class Flows {
   /** Throws what `create` would. */
   validate(port: number, rule: Rule): void {
     const scope = this.client.scope(port);
-    const { actions } = this.lowering.lower(rule, scope).plan;
-    const data = actions.data(rule.actions, scope);
-    if (namesSomething(actions.shape)) this.client.ask('checkReferences', port, actions.shape, data);
+    const { plan, actions } = this.lowering.lower(rule, scope);
+    const data = plan.actions.data(actions, scope);
+    if (namesSomething(plan.actions.shape)) this.client.ask('checkReferences', port, plan.actions.shape, data);
   }
 
   /** Gives a rule other actions, in one step. It keeps its id and its place in the order, and its counters start again. */
@@ -68,7 +70,12 @@ export class Flows {
     const scope = this.client.scope(port);
     const old = this.client.ask('formOfRule', port, id);
     actionSignature(actions, scope);
-    const plan = new ActionPlan(actions, old.actions.direction, scope, headersOf(old.match));
+    const plan = new ActionPlan(
+      actions,
+      old.actions.direction,
+      scope,
+      old.match.inverted ? undefined : old.match.layers,
+    );
     const form = this.client.formNumber(actionsOnly(plan));
     const operation = this.begin(Kind.update, plan.shape.dataSize);
     plan.write(actions, scope, arena.u8, operation + Operation.values.offset);
@@ -146,7 +153,8 @@ export class Flows {
         { action },
       );
     }
-    this.client.ask('setMissActions', port, where.group, actionsOnly(plan), plan.data(actions, scope));
+    if (plan.passthru) throw new FlowError('action', 'passthru has no later rule to pass to in miss actions');
+    this.client.ask('setMissActions', port, where.group, { form: actionsOnly(plan), data: plan.data(actions, scope) });
   }
 
   info(port: number): FlowInfo {
@@ -179,8 +187,9 @@ export class Flows {
   /** @internal */
   prepare(port: number, rule: Rule): PreparedRule {
     const scope = this.client.scope(port);
-    const { plan, conditions } = this.lowering.lower(rule, scope);
-    const isPlain = (item: number): boolean => !Object.values(rule.pattern[item]).some(isParts);
+    const { plan, conditions, actions } = this.lowering.lower(rule, scope);
+    const isPlain = (item: number): boolean =>
+      !Object.values(rule.pattern[item]).some(isParts) && !ITEMS.get(rule.pattern[item].item)?.resolve;
     const openCondition = (item: number, name: string): object | undefined =>
       conditions.find(
         (condition) =>
@@ -189,6 +198,7 @@ export class Flows {
     return {
       plan,
       conditions,
+      actions,
       rule,
       scope,
       form: this.client.formNumber(plan.form),
@@ -202,7 +212,7 @@ export class Flows {
    * still make the rule fail, so a script can go on to its next line.
    * @internal
    */
-  createSoon({ plan, conditions, rule, scope, form, mayBeMissing }: PreparedRule, done: Done): number {
+  createSoon({ plan, conditions, actions, rule, scope, form, mayBeMissing }: PreparedRule, done: Done): number {
     const { arena } = this.client.connection;
     const { port } = scope;
     if (mayBeMissing) this.validate(port, rule);
@@ -211,7 +221,7 @@ export class Flows {
       rule.userId === undefined ? Kind.create : Kind.createWithUserId,
       dataSize + plan.pattern.size,
     );
-    plan.actions.write(rule.actions, scope, arena.u8, operation + Operation.values.offset);
+    plan.actions.write(actions, scope, arena.u8, operation + Operation.values.offset);
     plan.pattern.write(conditions, arena.u8, operation + Operation.values.offset + dataSize);
     arena.set16(operation, Operation.form, form);
     arena.set32(operation, Operation.group, rule.group ?? 0);

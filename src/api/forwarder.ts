@@ -8,15 +8,18 @@ import type { PortInfo } from '../control/port-set.js';
 import type { ControlTask } from '../control/server.js';
 import type { Statistics } from '../control/statistics.js';
 import { checkNumber } from '../flow/attributes.js';
+import type { Limits } from '../flow/scope.js';
 import { Arena } from '../memory/arena.js';
 import type { LogLevel } from '../ports/port.js';
 import type { SharedForwarder } from './attachment.js';
 import { Client } from './client.js';
 import { Connection } from './connection.js';
 import { Flows } from './flows.js';
+import { FlexItems, Tunnels } from './headers.js';
 import { IndirectActions } from './indirect-actions.js';
 import { Injector, type TransmitOptions } from './injector.js';
 import { RxQueue } from './rx-queue.js';
+import { Steering } from './steering.js';
 import { Templates } from './templates.js';
 import { entryPoint, loadPiscina } from './threads.js';
 import { WorkerPool } from './worker-pool.js';
@@ -53,6 +56,11 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
   readonly flow: Flows;
   readonly templates: Templates;
   readonly indirect: IndirectActions;
+  readonly flex: FlexItems;
+  readonly tunnels: Tunnels;
+  readonly steering: Steering;
+  /** The logical Rx and Tx queues of each port. */
+  readonly queues: number;
   private readonly client: Client;
   private readonly claims: RxQueue[] = [];
   private injector?: Injector;
@@ -63,12 +71,14 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
   private constructor(
     control: Worker,
     private readonly connection: Connection,
-    ports: number,
-    /** The logical Rx and Tx queues of each port. */
-    readonly queues: number,
+    limits: Limits,
   ) {
     super();
-    this.client = new Client(connection, { ports, queues });
+    this.queues = limits.queues;
+    this.client = new Client(connection, limits);
+    this.flex = new FlexItems(this.client);
+    this.tunnels = new Tunnels(this.client);
+    this.steering = new Steering(this.client);
     this.flow = new Flows(this.client);
     this.templates = new Templates(this.client);
     this.indirect = new IndirectActions(this.client);
@@ -84,7 +94,7 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
     const workerData: ControlTask = { memory: arena.memory, settings, port };
     const control = new Worker(entryPoint('control'), { workerData, transferList: [port], execArgv: [] });
     const early = await opened(control);
-    const forwarder = new Forwarder(control, new Connection(arena, port1), settings.ports.length, settings.queues);
+    const forwarder = new Forwarder(control, new Connection(arena, port1), settings.limits);
     // After the caller has had the chance to listen.
     setImmediate(() => early.map((event) => forwarder.handle(event)));
     return forwarder;

@@ -1,7 +1,8 @@
 import type { ActionState, Update } from '../control/rule-calls.js';
 import type { LoweredActions } from '../control/shared-actions.js';
-import { ActionPlan, actionSignature } from '../flow/action-plan.js';
+import { ActionPlan } from '../flow/action-plan.js';
 import type { Action } from '../flow/actions/index.js';
+import { actionSignature } from '../flow/arguments.js';
 import { checkKeys, checkNumber, DIRECTIONS, type Directions, directionsOf } from '../flow/attributes.js';
 import { FlowError } from '../flow/errors.js';
 import type { Scope } from '../flow/scope.js';

@@ -11,6 +11,8 @@ export interface TransmitOptions {
   queue?: number;
   /** The packets meet the transfer rules first, where they match `port_representor`. */
   throughSwitch?: boolean;
+  /** For the `meta` item. */
+  meta?: number;
 }
 
 /** Hands the application's packets to a worker. */
@@ -26,7 +28,8 @@ export class Injector {
 
   transmit(port: number, frames: readonly Uint8Array[], options: TransmitOptions): number {
     const { arena } = this.client.connection;
-    checkKeys(options, ['queue', 'throughSwitch'], 'transmit');
+    checkKeys(options, ['queue', 'throughSwitch', 'meta'], 'transmit');
+    checkNumber('meta', options.meta);
     checkNumber('queue', options.queue, 0, this.client.scope(port).queues - 1);
     for (const frame of frames) {
       if (!(frame instanceof Uint8Array)) throw new TypeError('transmit takes an array of frames, each a Uint8Array');
@@ -38,6 +41,7 @@ export class Injector {
       if (!copy) break;
       arena.u8.set(frame, copy + Copy.bytes.offset);
       arena.set16(copy, Copy.port, port);
+      arena.set32(copy, Copy.meta, options.meta ?? 0);
       arena.set32(copy, Copy.queue, options.queue ?? 0);
       arena.set16(copy, Copy.flags, options.throughSwitch ? THROUGH_SWITCH : 0);
       this.ring.commit(copy);

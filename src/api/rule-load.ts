@@ -1,5 +1,5 @@
 /** The rules that `weir flow-perf` measures with: one for each of many UDP flows, which counts and forwards. */
-import type { Item } from '../flow/items.js';
+import type { Item } from '../flow/items/index.js';
 import type { SharedForwarder } from './attachment.js';
 import type { FlowQueue } from './flow-queue.js';
 import type { Flows } from './flows.js';

@@ -11,7 +11,13 @@ export interface ReceivedPacket {
   /** Nanoseconds, on the monotonic clock or the capture's. */
   time: bigint;
   mark: number | undefined;
+  /** That of an `rss` action, or of the port's RSS. */
   hash: number | undefined;
+  /** Whether a `flag` or a `mark` action has met it. */
+  flagged: boolean;
+  meta: number;
+  /** The id of the tunnel that a `tunnelSet` rule gave it to. */
+  tunnel: number | undefined;
 }
 
 /** An Rx queue whose packets go to the application. `for await` gives them in bursts, until it is released. */
@@ -79,6 +85,9 @@ export class RxQueue implements AsyncIterable<ReceivedPacket[]> {
       data: Buffer.from(arena.bytes(copy + Copy.bytes.offset, arena.get32(copy, Copy.length))),
       port: arena.get16(copy, Copy.port),
       time: arena.get64(copy, Copy.time),
+      flagged: (flags & (Flag.flagged | Flag.marked)) !== 0,
+      meta: arena.get32(copy, Copy.meta),
+      tunnel: arena.get32(copy, Copy.tunnel) & 0xffff || undefined,
       mark: flags & Flag.marked ? arena.get32(copy, Copy.mark) : undefined,
       hash: flags & Flag.hashed ? arena.get32(copy, Copy.hash) : undefined,
     };

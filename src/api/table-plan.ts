@@ -1,6 +1,7 @@
-import { ActionPlan, actionSignature } from '../flow/action-plan.js';
+import { ActionPlan } from '../flow/action-plan.js';
 import { ActionTemplatePlan } from '../flow/action-template.js';
 import type { PartialAction } from '../flow/actions/index.js';
+import { actionSignature } from '../flow/arguments.js';
 import { directionOf } from '../flow/attributes.js';
 import { FlowError } from '../flow/errors.js';
 import { PatternTemplatePlan } from '../flow/pattern-template.js';
@@ -34,7 +35,7 @@ export class TablePlan {
   ) {
     const { options, patterns, actions } = description;
     this.indexed = (options.insertion ?? 'pattern') !== 'pattern';
-    this.patterns = patterns.map((template) => new PatternTemplatePlan(template, options));
+    this.patterns = patterns.map((template) => new PatternTemplatePlan(template, scope, options));
     this.actions = actions.map((template) => new ActionTemplatePlan(template.actions, scope));
     this.variants = actions.map(() => new Map());
   }

@@ -9,7 +9,7 @@ import {
   directionOf,
 } from '../flow/attributes.js';
 import { FlowError } from '../flow/errors.js';
-import type { Item } from '../flow/items.js';
+import type { Item } from '../flow/items/index.js';
 import { PatternTemplatePlan } from '../flow/pattern-template.js';
 import {
   type ActionTemplate,
@@ -57,7 +57,7 @@ export class Templates {
   createPattern(port: number, template: PatternTemplate): number {
     checkKeys(template, [...DIRECTIONS, 'id', 'relaxed', 'pattern'], 'a pattern template');
     checkNumber('id', template.id);
-    new PatternTemplatePlan(template);
+    new PatternTemplatePlan(template, this.client.scope(port));
     return this.client.ask('addPatternTemplate', port, template);
   }
 

@@ -12,6 +12,9 @@ export const Rank = layout(rank);
 /** The null address holds the worst rank, so every rule beats "no rule yet" without a special case. */
 export const NO_RULE = 0;
 
+/** Another record of the worst rank and with no actions. As a packet's first winner it makes matchers check for passthru. */
+export const NO_RULE_SINCE_PASSTHRU = 32;
+
 /** A rule. Its action data lies just before it, so that neither the matcher nor the actions need know the other's size. */
 export const RuleRecord = layout({
   ...rank,

@@ -42,6 +42,8 @@ export class TupleSpace implements Classifier {
     private readonly table: number,
     private readonly fields: readonly KeySpan[],
     private readonly keySize: number,
+    /** `inverted` rules match what is outside them, so no bit of a key says where they are. A `passthru` rule hides no twin. */
+    private readonly kind: { readonly inverted?: boolean; readonly passthru?: boolean } = {},
   ) {
     this.arena = context.heap.arena;
     this.entry = context.heap.allocate(entrySize(keySize));
@@ -64,7 +66,9 @@ export class TupleSpace implements Classifier {
   }
 
   replace(rule: number, twin: number): void {
-    this.home(twin).tuple.update(rule, this.entry);
+    const { tuple } = this.home(rule);
+    this.describe(twin);
+    tuple.update(rule, this.entry);
   }
 
   remove(rule: number): void {
@@ -102,7 +106,7 @@ export class TupleSpace implements Classifier {
         open ||= low !== high;
       }
     }
-    return fixed;
+    return this.kind.inverted ? fixed.fill(0) : fixed;
   }
 
   private fits(tuple: Tuple, fixed: Uint16Array): boolean {
@@ -115,7 +119,8 @@ export class TupleSpace implements Classifier {
     for (const tuple of homes) {
       for (const entry of tuple.neighbours(rule)) {
         const twin = this.arena.get32(entry, Entry.rule);
-        if (this.arena.sameWords(twin + match, rule + match, 3 * this.keySize)) return { tuple, twin };
+        if (this.kind.passthru ? twin === rule : this.arena.sameWords(twin + match, rule + match, 3 * this.keySize))
+          return { tuple, twin };
       }
     }
     return undefined;

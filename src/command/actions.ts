@@ -1,45 +1,80 @@
 /** The grammar of an action list, which follows from the definitions of the actions. */
-import type { ActionDefinition } from '../flow/actions/definition.js';
-import { ACTIONS, type Action } from '../flow/actions/index.js';
-import { bufferOf } from './buffers.js';
-import type { Session } from './session.js';
+import type { ActionDefinition, Parameter } from '../flow/actions/definition.js';
+import { ACTIONS, type Action, HARDWARE_ACTIONS } from '../flow/actions/index.js';
+import { BUFFER_INDEX, bufferOf, type Session } from './session.js';
 import { U32, type Words } from './words.js';
 
 const SLASH = ['/'];
 const END = ['end'];
 
-const NAMED = new Map(
-  [...ACTIONS.values()].map((definition) => {
-    const entries = Object.entries(definition.parameters);
-    return [
-      definition,
-      entries.filter(([, parameter]) => 'width' in parameter && !parameter.positional).map(([name]) => name),
-    ];
-  }),
-);
+/** By the word that introduces it. A buffer is chosen by `index`. */
+function namedParameters({
+  parameters,
+}: ActionDefinition): Map<string, { name: string; parameter: Parameter; about: string }> {
+  const named = Object.entries(parameters).filter(([, parameter]) =>
+    parameter.format === 'buffer' ? parameter.indexed : !('positional' in parameter),
+  );
+  return new Map(
+    named.map(([name, parameter]) => [parameter.format === 'buffer' ? 'index' : name, { name, parameter, about: '' }]),
+  );
+}
+
+const NAMED = new Map([...ACTIONS.values()].map((definition) => [definition, namedParameters(definition)]));
+
+function parseValue(words: Words, session: Session, parameter: Parameter, isMask: boolean): unknown {
+  const list = <T>(read: () => T): T[] => {
+    const entries: T[] = [];
+    while (!words.accept(END)) entries.push(read());
+    return entries;
+  };
+  switch (parameter.format) {
+    case 'buffer':
+      return bufferOf(session, parameter.buffer, words.number(BUFFER_INDEX));
+    case 'word':
+      return words.keyword(parameter.choices);
+    case 'words':
+      return list(() => words.keyword(parameter.choices, 'type'));
+    case 'queues':
+      return list(() => words.number(U32, 'a queue'));
+    case 'hex':
+      return words.bytes('hex');
+    default:
+      return parameter.flag ? 1 : words.value(isMask && parameter.width < 32 ? U32 : parameter);
+  }
+}
+
+/** What testpmd has for a field that is left out. */
+function unsetValue(session: Session, parameter: Parameter): unknown {
+  if (parameter.format === 'buffer') return bufferOf(session, parameter.buffer, parameter.indexed ? 0 : undefined);
+  return parameter.unset
+    ? undefined
+    : 'width' in parameter
+      ? 0
+      : parameter.format === 'word'
+        ? parameter.choices[0]
+        : undefined;
+}
 
 function parseAction(words: Words, session: Session, isMask: boolean): Action {
+  const refusal = HARDWARE_ACTIONS.get(words.peek ?? '');
+  if (refusal) words.fail(refusal.about);
   const definition = ACTIONS.get(words.keyword(ACTIONS, 'action')) as ActionDefinition;
-  const { parameters } = definition;
+  const named = NAMED.get(definition) as ReturnType<typeof namedParameters>;
   const action: Record<string, unknown> = { action: definition.name };
-  for (const name in parameters) {
-    const parameter = parameters[name];
-    if (parameter.format === 'headers') action[name] = bufferOf(session, parameter.buffer);
-    else if (parameter.positional && !(isMask && words.peek === '/'))
-      action[name] = words.value(parameter, definition.name);
-    else if (!parameter.unset) action[name] = 0;
+  for (const [name, parameter] of Object.entries(definition.parameters)) {
+    const isHere = 'positional' in parameter && !(isMask && words.peek === '/');
+    const value = isHere ? words.value(parameter, definition.name) : unsetValue(session, parameter);
+    if (value !== undefined) action[name] = value;
   }
+  const isPlain = !isMask && !definition.variant && definition.name !== 'count';
   while (!words.accept(SLASH)) {
-    const name = words.accept(NAMED.get(definition) as string[]);
-    const parameter = name ? parameters[name] : undefined;
-    if (name && parameter && 'width' in parameter) {
-      if (isMask || definition.variant || definition.name === 'count')
-        action[name] = words.value(isMask && parameter.width < 32 ? U32 : parameter);
-      else words.fill(action, name, parameter);
-    } else if (words.peek === 'end' || ACTIONS.has(words.peek ?? '')) words.fail(`expected "/" before "${words.peek}"`);
+    const { name, parameter } = named.get(words.accept(named) ?? '') ?? {};
+    if (name && parameter && isPlain && 'width' in parameter && !parameter.flag) words.fill(action, name, parameter);
+    else if (name && parameter) action[name] = parseValue(words, session, parameter, isMask);
+    else if (words.peek === 'end' || ACTIONS.has(words.peek ?? '')) words.fail(`expected "/" before "${words.peek}"`);
     else words.unexpected(`${definition.name} field`);
   }
-  return action as Action;
+  return action as unknown as Action;
 }
 
 /** Reads `action / action / ... / end`. In a template's mask a value only says whether it is 0. */

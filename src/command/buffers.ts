@@ -1,63 +1,177 @@
-/** testpmd's `set` commands, which define the headers that a later rule's encapsulation adds. */
-import type { Item } from '../flow/items.js';
-import type { Command, Session } from './session.js';
-import { uintType, type Words } from './words.js';
+/** testpmd's `set` commands, which fill the buffers that later actions and items take their larger values from. */
+import { type ConntrackContext, encodeConnection } from '../flow/actions/stateful.js';
+import type { Ipv6Extension } from '../flow/actions/tunnels.js';
+import { buildHeaders } from '../flow/header-builder.js';
+import { ITEMS, type Item } from '../flow/items/index.js';
+import { allOnes, type ValueType } from '../protocol/values.js';
+import { parseActions } from './actions.js';
+import { parsePattern } from './pattern.js';
+import { BUFFER_INDEX, bufferOf, type Command, type Session } from './session.js';
+import { parseInteger, uintType, type Words } from './words.js';
 
-const DEFAULTS: Record<string, readonly Item[]> = {
-  vxlan: [
-    { item: 'eth', dst: 'ff:ff:ff:ff:ff:ff' },
-    { item: 'ipv4', src: '127.0.0.1', dst: '255.255.255.255' },
-    { item: 'udp' },
-    { item: 'vxlan' },
-  ],
-};
+type Version = 'ipv4' | 'ipv6';
 
-export function bufferOf(session: Session, name: string): readonly Item[] {
-  return session.buffers.get(name) ?? DEFAULTS[name];
-}
-
-function ipVersion(words: Words): 'ipv4' | 'ipv6' {
-  words.expect('ip-version');
-  return words.keyword(['ipv4', 'ipv6']);
-}
-
-function address(words: Words, keyword: string, format: 'ipv4' | 'ipv6' | 'mac'): number | bigint {
+function address(words: Words, keyword: string, format: Version | 'mac'): number | bigint {
   words.expect(keyword);
   return words.value({ format, width: { ipv4: 32, ipv6: 128, mac: 48 }[format] });
 }
 
-function ip(words: Words, version: 'ipv4' | 'ipv6', withTosAndTtl = false): Item {
+function ip(words: Words, version: Version, withTosAndTtl = false): Item {
   const [tos, ttl] = withTosAndTtl ? [words.named('ip-tos', uintType(8)), words.named('ip-ttl', uintType(8))] : [0, 0];
   const [src, dst] = [address(words, 'ip-src', version), address(words, 'ip-dst', version)];
   return version === 'ipv4' ? { item: 'ipv4', tos, ttl, src, dst } : { item: 'ipv6', tc: tos, hop: ttl, src, dst };
 }
 
-function link(words: Words, tagged: boolean): Item[] {
-  const tag: Item[] = tagged ? [{ item: 'vlan', tci: words.named('vlan-tci', uintType(16)) }] : [];
-  return [{ item: 'eth', src: address(words, 'eth-src', 'mac'), dst: address(words, 'eth-dst', 'mac') }, ...tag];
+/** `type` is that of what follows, where no item does. */
+function link(words: Words, tagged: boolean, type = 0): Item[] {
+  const tag: Item[] = tagged ? [{ item: 'vlan', tci: words.named('vlan-tci', uintType(16)), inner_type: type }] : [];
+  return [
+    {
+      item: 'eth',
+      src: address(words, 'eth-src', 'mac'),
+      dst: address(words, 'eth-dst', 'mac'),
+      type: tagged ? 0 : type,
+    },
+    ...tag,
+  ];
 }
 
-function udp(words: Words): Item {
-  return { item: 'udp', src: words.named('udp-src', uintType(16)), dst: words.named('udp-dst', uintType(16)) };
+const udp = (words: Words): Item => ({
+  item: 'udp',
+  src: words.named('udp-src', uintType(16)),
+  dst: words.named('udp-dst', uintType(16)),
+});
+const label = (words: Words): Item => ({ item: 'mpls', label: words.named('label', uintType(20)) });
+const bare = (...names: (Item['item'] | false)[]): Item[] => names.flatMap((item) => (item ? ({ item } as Item) : []));
+
+function version(words: Words): Version {
+  words.expect('ip-version');
+  return words.keyword(['ipv4', 'ipv6']);
 }
 
-function setCommand(name: string, buffer: string, about: string, read: (words: Words) => Item[]): Command {
+/** The command names the innermost header first. */
+function tunnel(words: Words, tagged: boolean, inner: (words: Words) => Item[], withTosAndTtl = false): Item[] {
+  const [family, headers] = [version(words), inner(words).reverse()];
+  const network = ip(words, family, withTosAndTtl);
+  return [...link(words, tagged), network, ...headers];
+}
+
+const vxlan = (words: Words): Item[] => [{ item: 'vxlan', vni: words.named('vni', uintType(24)) }, udp(words)];
+
+const HEADER_BUFFERS: Record<string, (words: Words, tagged: boolean) => Item[]> = {
+  vxlan: (words, tagged) => tunnel(words, tagged, vxlan),
+  nvgre: (words, tagged) => tunnel(words, tagged, () => [{ item: 'nvgre', tni: words.named('tni', uintType(24)) }]),
+  l2_encap(words, tagged) {
+    const type = version(words) === 'ipv4' ? 0x0800 : 0x86dd;
+    return link(words, tagged, type);
+  },
+  l2_decap: (_, tagged) => bare('eth', tagged && 'vlan'),
+  mplsogre_encap: (words, tagged) => tunnel(words, tagged, () => [label(words), { item: 'gre' }]),
+  mplsogre_decap: (words, tagged) => bare('eth', tagged && 'vlan', version(words), 'gre', 'mpls'),
+  mplsoudp_encap: (words, tagged) => tunnel(words, tagged, () => [label(words), udp(words)]),
+  mplsoudp_decap: (words, tagged) => bare('eth', tagged && 'vlan', version(words), 'udp', 'mpls'),
+};
+
+function setter(
+  name: string,
+  about: string,
+  read: (words: Words, session: Session) => [buffer: string, value: unknown],
+): Command {
   return {
     name: `set ${name}`,
     about,
     parse(words, session) {
-      const items = read(words);
-      return () => void session.buffers.set(buffer, items);
+      const [buffer, value] = read(words, session);
+      return () => void session.buffers.set(buffer, value);
     },
   };
 }
 
-export const BUFFER_COMMANDS: Command[] = ['', '-with-vlan', '-tos-ttl'].map((form) =>
-  setCommand(`vxlan${form}`, 'vxlan', 'Sets the headers that vxlan_encap adds', (words) => {
-    const version = ipVersion(words);
-    const vxlan: Item = { item: 'vxlan', vni: words.named('vni', uintType(24)) };
-    const transport = udp(words);
-    const network = ip(words, version, form === '-tos-ttl');
-    return [...link(words, form === '-with-vlan'), network, transport, vxlan];
+const optionalIndex = (words: Words): number =>
+  parseInteger(words.peek ?? '') === undefined ? 0 : words.number(BUFFER_INDEX, 'the index');
+
+/** In testpmd an item without fields has its default mask as its data, so its addresses and ports are all ones. */
+function asTestpmdHasIt(item: Item): Item {
+  const { header, defaultMask = [], fields } = ITEMS.get(item.item) ?? {};
+  if (Object.keys(item).length > 1 || !header?.tuple || !fields) return item;
+  return {
+    ...item,
+    ...Object.fromEntries(defaultMask.map((name) => [name, allOnes((fields[name] as ValueType).width)])),
+  };
+}
+
+function rawBuffer(name: string): Command {
+  return setter(name, `Sets the headers of ${name}`, (words, session) => {
+    const [index, items] = [optionalIndex(words), parsePattern(words, session, 'end_set').map(asTestpmdHasIt)];
+    buildHeaders(items);
+    return [`${name} ${index}`, items];
+  });
+}
+
+/** `ipv6_ext type is N / [the header's own item /] end_set`. A routing header gets room for as many segments as are left. */
+function extensionBuffer(name: string): Command {
+  return setter(name, `Sets the header of ${name}`, (words, session) => {
+    const index = optionalIndex(words);
+    for (const keyword of ['ipv6_ext', 'type']) words.expect(keyword);
+    const type = words.named('is', uintType(8));
+    words.expect('/');
+    const [item, extra] = parsePattern(words, session, 'end_set');
+    if (extra || (item && (item.item !== 'ipv6_routing_ext' || type !== 43)))
+      words.fail('only ipv6_routing_ext can follow, and only type 43', words.items.at(-1));
+    const start = item ? buildHeaders([item]).bytes : Uint8Array.of(0, 0, ...(type === 43 ? [] : [1, 4]));
+    const segments = type === 43 ? (start[3] ?? 0) : 0;
+    const data = Buffer.concat([start], 8 + 16 * segments)
+      .fill(2 * segments, 1, 2)
+      .fill(Math.max(0, segments - 1), 4, 5);
+    return [`${name} ${index}`, { type, data } satisfies Ipv6Extension];
+  });
+}
+
+const CONNTRACK_WORDS = {
+  com: 'peer is_orig enable live sack cack last_dir liberal state max_ack_win r_lim last_win last_seq last_ack last_end last_index',
+  side: 'scale fin acked unack_data sent_end reply_end max_win max_ack',
+};
+
+export const BUFFER_COMMANDS: Command[] = [
+  ...Object.entries(HEADER_BUFFERS).flatMap(([name, read]) =>
+    [false, true].map((tagged) =>
+      setter(tagged ? `${name}-with-vlan` : name, `Sets the headers of ${name}`, (words) => [
+        name,
+        read(words, tagged),
+      ]),
+    ),
+  ),
+  setter('vxlan-tos-ttl', 'Sets the headers of vxlan', (words) => ['vxlan', tunnel(words, false, vxlan, true)]),
+  ...['raw_encap', 'raw_decap'].map(rawBuffer),
+  ...['ipv6_ext_push', 'ipv6_ext_remove'].map(extensionBuffer),
+  setter('sample_actions', "Sets the actions for a sample's copy", (words, session) => [
+    `sample_actions ${optionalIndex(words)}`,
+    parseActions(words, session),
+  ]),
+  setter('conntrack', 'Sets the state that a conntrack action starts from', (words, session) => {
+    const part = words.keyword(['com', 'orig', 'rply']);
+    const values = Object.fromEntries(
+      CONNTRACK_WORDS[part === 'com' ? 'com' : 'side'].split(' ').map((name) => [name, words.named(name)]),
+    );
+    const context = {
+      ...(bufferOf(session, 'conntrack') as ConntrackContext),
+      ...(part === 'com' ? values : { [part]: values }),
+    };
+    encodeConnection(context);
+    return ['conntrack', context];
   }),
-);
+  {
+    name: 'set flex_pattern',
+    about: 'Sets bytes for a flex item to match',
+    parse(words, session) {
+      const id = words.number(uintType(16), 'the pattern');
+      const [hasMask, spec] = [words.keyword(['is', 'spec']) === 'spec', words.bytes('hex')];
+      if (hasMask) words.expect('mask');
+      const mask = hasMask ? words.bytes('hex') : undefined;
+      return () => {
+        session.buffers.set(`flex_pattern ${id}`, { spec, mask });
+        return { text: `created pattern #${id}` };
+      };
+    },
+  },
+];

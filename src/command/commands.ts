@@ -1,6 +1,7 @@
 /** Every command, as a tree of the keywords that they start with. */
 import { BUFFER_COMMANDS } from './buffers.js';
 import { INDIRECT_COMMANDS } from './flow-indirect.js';
+import { PORT_FLOW_COMMANDS } from './flow-ports.js';
 import { QUEUE_COMMANDS } from './flow-queues.js';
 import { RULE_COMMANDS } from './flow-rules.js';
 import { TEMPLATE_COMMANDS } from './flow-templates.js';
@@ -12,6 +13,7 @@ export const COMMANDS: readonly Command[] = [
   ...TEMPLATE_COMMANDS,
   ...QUEUE_COMMANDS,
   ...INDIRECT_COMMANDS,
+  ...PORT_FLOW_COMMANDS,
   ...BUFFER_COMMANDS,
 ];
 

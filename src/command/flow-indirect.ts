@@ -85,8 +85,8 @@ export const INDIRECT_COMMANDS: Command[] = [
         create: () => forEachId([api.create(port, indirect)], () => {}, done('created')),
         update: () => forEachId(ids, (id) => api.update(port, id, indirect.actions), done('updated')),
         destroy: () => forEachId(ids, (id) => api.destroy(port, id), done('destroyed')),
-        query: () => indirectReply(api.query(port, ids[0])),
-        query_update: () => indirectReply(api.queryAndUpdate(port, ids[0], indirect.actions, updateFirst)),
+        query: () => indirectReply(api.query(port, ids[0]), ids[0]),
+        query_update: () => indirectReply(api.queryAndUpdate(port, ids[0], indirect.actions, updateFirst), ids[0]),
       };
       return runs[verb];
     },

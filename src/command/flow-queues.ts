@@ -16,7 +16,7 @@ function parseBody(
   session: Session,
 ): { pattern: ReturnType<typeof parsePattern>; actions: PartialAction[] } {
   words.expect('pattern');
-  const pattern = parsePattern(words);
+  const pattern = parsePattern(words, session);
   words.expect('actions');
   return { pattern, actions: parseActions(words, session) };
 }
@@ -108,7 +108,7 @@ function pull(queue: FlowQueue): Reply {
   const succeeded = completions.length - failures.length;
   const lines = [
     `Queue #${queue.number} pulled ${completions.length} operations (${failures.length} failed, ${succeeded} succeeded)`,
-    ...completions.flatMap(({ state }) => (state ? indirectReply(state).text || [] : [])),
+    ...completions.flatMap(({ state, id }) => (state ? indirectReply(state, id).text || [] : [])),
   ];
   return {
     text: lines.join('\n'),

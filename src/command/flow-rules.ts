@@ -8,7 +8,17 @@ import { agedReply, attributeLetters, stateReply } from './replies.js';
 import type { Command, Reply, Session } from './session.js';
 import { U32, uintType, type Words } from './words.js';
 
-const BEFORE_PATTERN = ['group', 'priority', 'ingress', 'egress', 'transfer', 'user_id', 'pattern'] as const;
+const BEFORE_PATTERN = [
+  'group',
+  'priority',
+  'ingress',
+  'egress',
+  'transfer',
+  'user_id',
+  'tunnel_set',
+  'tunnel_match',
+  'pattern',
+] as const;
 const USER_ID = uintType(64);
 export const RULE_ID = uintType(53);
 
@@ -25,9 +35,11 @@ function parseRule(words: Words, session: Session): Rule {
   for (let word = words.keyword(BEFORE_PATTERN); word !== 'pattern'; word = words.keyword(BEFORE_PATTERN)) {
     if (word === 'group' || word === 'priority') words.fill(rule, word, U32);
     else if (word === 'user_id') rule.userId = words.value(USER_ID);
+    else if (word === 'tunnel_set' || word === 'tunnel_match')
+      rule[word === 'tunnel_set' ? 'tunnelSet' : 'tunnelMatch'] = words.number();
     else rule[word] = true;
   }
-  rule.pattern = parsePattern(words);
+  rule.pattern = parsePattern(words, session);
   words.expect('actions');
   rule.actions = parseActions(words, session);
   return rule;
@@ -154,14 +166,14 @@ export const RULE_COMMANDS: Command[] = [
     about: "Reads the state of a rule's action",
     parse(words, { forwarder }) {
       const [port, number] = [words.portNumber(), words.value(USER_ID, 'the rule')];
-      const [action, isUserId] = [words.keyword(['count', 'age']), words.accept(['user_id'])];
+      const [action, isUserId] = [words.keyword(['count', 'age', 'rss']), words.accept(['user_id'])];
       return () => {
         const { flow } = forwarder;
         const id = ruleId(forwarder, port, number, isUserId);
-        return stateReply(
-          action === 'count' ? { counts: [flow.count(port, id)] } : { ages: [flow.age(port, id)] },
-          (name) => `${name}:`,
-        );
+        const part = ({ count: 'counts', age: 'ages', rss: 'rss' } as const)[action];
+        const [first] = flow.query(port, id)[part];
+        if (!first) throw new FlowError('action', `rule ${id} has no ${action} action`, { field: action });
+        return stateReply({ [part]: [first] }, (name) => `${name}:`);
       };
     },
   },

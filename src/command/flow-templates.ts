@@ -9,10 +9,12 @@ import { forEachId } from './replies.js';
 import type { Command, Run, Session } from './session.js';
 import type { Words } from './words.js';
 
+const RSS_DEFAULTS = { types: [], key: '', queues: [] };
 const STRICT_QUEUE = 1;
 const SHARE_INDIRECT = 2;
 
-const isSet = (mask: unknown): boolean => (Array.isArray(mask) ? mask.length > 0 : Boolean(mask));
+const isSet = (mask: unknown): boolean =>
+  Array.isArray(mask) ? mask.length > 0 : Boolean(mask) && !/^(0x)?0+$/i.test(String(mask));
 
 /** Keeps the fields that have a mask. Each rule names its own indirect action, whose mask only says what kind that is. */
 function constantsOf(words: Words, session: Session, actions: readonly Action[]): PartialAction[] {
@@ -23,6 +25,8 @@ function constantsOf(words: Words, session: Session, actions: readonly Action[])
     if (masks[n]?.action !== action.action)
       words.fail("the mask must list the template's actions", words.actions[n] ?? words.at - 1);
     const { parameters } = ACTIONS.get(action.action) ?? {};
+    // testpmd fills in an rss action's defaults in a mask too, so it is always a constant.
+    if (action.action === 'rss') return { ...RSS_DEFAULTS, ...action };
     const fixed = (field: string): boolean =>
       !parameters?.[field] || isSet((masks[n] as Record<string, unknown>)[field]);
     return Object.fromEntries(Object.entries(action).filter(([field]) => fixed(field)));
@@ -77,6 +81,17 @@ const created = (kind: string, id: number): ReturnType<Run> => ({ text: `${kind}
 function destroyer(words: Words, keyword: string, kind: string, destroy: (id: number) => void): Run {
   const ids = parseIds(words, keyword);
   return () => forEachId(ids, destroy, (id) => `${kind} #${id} destroyed`);
+}
+
+function parseEncapsulationHash(words: Words, session: Session, port: number): Run {
+  const field =
+    words.keyword(['hash_field_sport', 'hash_field_flow_id']) === 'hash_field_sport' ? 'sourcePort' : 'flowId';
+  words.expect('pattern');
+  const pattern = parsePattern(words, session);
+  return () => {
+    const hash = session.forwarder.tunnels.hash(port, field, pattern);
+    return { text: `encap hash result ${hash ? '0x' : ''}${hash.toString(16)}`, data: { hash } };
+  };
 }
 
 export const TEMPLATE_COMMANDS: Command[] = [
@@ -141,8 +156,8 @@ export const TEMPLATE_COMMANDS: Command[] = [
   {
     name: 'flow pattern_template',
     about: 'Creates or destroys a pattern template',
-    parse(words, { forwarder: { templates } }) {
-      const port = words.portNumber();
+    parse(words, session) {
+      const [port, { templates }] = [words.portNumber(), session.forwarder];
       if (words.keyword(['create', 'destroy']) === 'destroy') {
         return destroyer(words, 'pattern_template', 'Pattern template', (id) => templates.destroyPattern(port, id));
       }
@@ -152,7 +167,7 @@ export const TEMPLATE_COMMANDS: Command[] = [
         relaxed: boolean,
       });
       words.expect('template');
-      const pattern = parsePattern(words);
+      const pattern = parsePattern(words, session);
       return () => created('Pattern template', templates.createPattern(port, { ...rest, id, pattern }));
     },
   },
@@ -193,15 +208,13 @@ export const TEMPLATE_COMMANDS: Command[] = [
   },
   {
     name: 'flow hash',
-    about: "Computes a table's hash of some values",
-    parse(words, { forwarder }) {
-      const [port, table, position] = [
-        words.portNumber(),
-        words.named('template_table'),
-        words.named('pattern_template'),
-      ];
+    about: "Computes a table's hash, or the encapsulation hash, of some values",
+    parse(words, session) {
+      const [port, { forwarder }] = [words.portNumber(), session];
+      if (words.accept(['encap'])) return parseEncapsulationHash(words, session, port);
+      const [table, position] = [words.named('template_table'), words.named('pattern_template')];
       words.expect('pattern');
-      const pattern = parsePattern(words);
+      const pattern = parsePattern(words, session);
       return () => {
         const hash = forwarder.templates.hash(port, table, position, pattern);
         return { text: `Hash results 0x${hash.toString(16)}`, data: { hash } };

@@ -1,7 +1,9 @@
 /** The grammar of a pattern, which follows from the definitions of the items. */
 import { isParts } from '../flow/conditions.js';
-import { ITEMS, type Item, type ItemDefinition, type Match } from '../flow/items.js';
-import { allOnes, type Value } from '../protocol/values.js';
+import type { BytesType, ItemDefinition, Match } from '../flow/items/definition.js';
+import { HARDWARE_ITEMS, ITEMS, type Item } from '../flow/items/index.js';
+import { allOnes, type Value, type ValueType } from '../protocol/values.js';
+import type { Session } from './session.js';
 import { uintType, type Words } from './words.js';
 
 const QUALIFIERS = ['is', 'spec', 'last', 'mask', 'prefix'] as const;
@@ -10,42 +12,88 @@ const FIELD_NAMES = new Map([...ITEMS.values()].map((item) => [item, Object.keys
 
 type Fields = Record<string, Match<Value>>;
 
-function parseField(words: Words, definition: ItemDefinition, name: string, item: Fields): void {
-  const field = definition.fields[name];
+function parseField(words: Words, field: ValueType | BytesType, name: string, item: Fields): void {
   const qualifier = words.keyword(QUALIFIERS);
   const earlier: Match<Value> | undefined = item[name];
-  if (qualifier === 'is' && earlier === undefined) {
+  if (qualifier === 'is' && 'width' in field && !isParts(earlier)) {
     words.fill(item, name, field);
     return;
   }
-  const value = words.value(qualifier === 'prefix' ? uintType(16) : field, qualifier === 'prefix' ? 'prefix' : name);
-  const parts = isParts(earlier) ? earlier : earlier === undefined ? {} : { spec: earlier, mask: allOnes(field.width) };
+  const value =
+    qualifier === 'prefix'
+      ? words.value(uintType(16), 'prefix')
+      : 'width' in field
+        ? words.value(field, name)
+        : words.bytes(field.format, name);
+  const full = 'width' in field ? allOnes(field.width) : undefined;
+  const parts: Exclude<Match<Value>, Value> = isParts(earlier)
+    ? earlier
+    : earlier === undefined
+      ? {}
+      : { spec: earlier, mask: full };
   if (qualifier === 'spec' || qualifier === 'last') parts[qualifier] = value;
   else if (qualifier === 'prefix') Object.assign(parts, { prefix: Number(value), mask: undefined });
   else if (qualifier === 'mask') Object.assign(parts, { prefix: undefined, mask: value });
-  else Object.assign(parts, { prefix: undefined, mask: allOnes(field.width), spec: value });
+  else Object.assign(parts, { prefix: undefined, mask: full, spec: value });
   item[name] = parts;
 }
 
+/** The items whose words do not follow from their fields. Each takes what it can, and says whether it took anything. */
+const IRREGULAR: Record<string, (words: Words, item: Fields, session: Session) => unknown> = {
+  ecpri: (words, item) => words.accept(['common']) && typeOf(words, 'ecpri', item, true),
+  l2tpv2: (words, item) => typeOf(words, 'l2tpv2', item),
+  flex(words, item, session) {
+    const name = words.accept(['item', 'pattern']);
+    if (!name) return false;
+    const qualifier = words.keyword(['is', 'spec', 'mask']);
+    const id = words.number(uintType(16), name);
+    const pattern = session.buffers.get(`flex_pattern ${id}`) as { spec: string; mask?: string } | undefined;
+    if (name === 'item') item.handle = qualifier === 'mask' ? (item.handle ?? id) : id;
+    else
+      item.pattern =
+        pattern ?? words.fail(`there is no flex pattern ${id}: "set flex_pattern" must come first`, words.at - 1);
+    return true;
+  },
+};
+
+/** `type WORD`, with no qualifier between. */
+function typeOf(words: Words, name: string, item: Fields, required = false): boolean {
+  const type = ITEMS.get(name)?.fields.type as ValueType;
+  if (!required && (words.peek !== 'type' || QUALIFIERS.includes(words.all[words.at + 1] as never))) return false;
+  words.expect('type');
+  item.type = words.value(type);
+  return true;
+}
+
+function parseItem(words: Words, session: Session, terminator: string): Item {
+  const refusal = HARDWARE_ITEMS.get(words.peek ?? '');
+  if (refusal) words.fail(refusal.about);
+  const definition = ITEMS.get(words.keyword(ITEMS, 'item')) as ItemDefinition;
+  const item: Fields = { item: definition.name };
+  const irregular = IRREGULAR[definition.name];
+  // testpmd lets a routing header follow ipv6 without a slash.
+  while (!words.accept(SLASH) && !(definition.name === 'ipv6' && words.peek === 'ipv6_routing_ext')) {
+    if (irregular?.(words, item, session)) continue;
+    const isUnnamed = definition.unnamed && QUALIFIERS.includes(words.peek as never);
+    const name = isUnnamed ? definition.unnamed : words.accept(FIELD_NAMES.get(definition) as string[]);
+    if (name) parseField(words, definition.fields[name], name, item);
+    else if (words.peek === terminator || ITEMS.has(words.peek ?? ''))
+      words.fail(`expected "/" before "${words.peek}"`);
+    else words.unexpected(`${definition.name} field`);
+  }
+  for (const name in item)
+    words.lacksMasks ||= isParts(item[name]) && item[name].mask === undefined && item[name].prefix === undefined;
+  return item as unknown as Item;
+}
+
 /** Reads `item / item / ... / end`. */
-export function parsePattern(words: Words, terminator = 'end'): Item[] {
+export function parsePattern(words: Words, session: Session, terminator = 'end'): Item[] {
   const pattern: Item[] = [];
   const ending = [terminator];
   words.items.length = 0;
   while (!words.accept(ending)) {
     words.items.push(words.at);
-    const definition = ITEMS.get(words.keyword(ITEMS, 'item')) as ItemDefinition;
-    const item: Fields = { item: definition.name };
-    while (!words.accept(SLASH)) {
-      const name = words.accept(FIELD_NAMES.get(definition) as string[]);
-      if (name) parseField(words, definition, name, item);
-      else if (words.peek === terminator || ITEMS.has(words.peek ?? ''))
-        words.fail(`expected "/" before "${words.peek}"`);
-      else words.unexpected(`${definition.name} field`);
-    }
-    for (const name in item)
-      words.lacksMasks ||= isParts(item[name]) && item[name].mask === undefined && item[name].prefix === undefined;
-    pattern.push(item as Item);
+    pattern.push(parseItem(words, session, terminator));
   }
   return pattern;
 }

@@ -1,12 +1,16 @@
 /** testpmd's words for things that several commands show. */
-import type { ActionState, Aged, RuleInfo } from '../api/index.js';
+import type { ActionState, Aged, ConntrackContext, RuleInfo } from '../api/index.js';
+import { TCP_STATES } from '../memory/action-state.js';
 import type { Reply } from './session.js';
 
 export const attributeLetters = ({ ingress, egress, transfer }: RuleInfo): string =>
   (ingress ? 'i' : '-') + (egress ? 'e' : '-') + (transfer ? 't' : '-');
 
 /** `title` turns "COUNT" into the heading of its lines. */
-export function stateReply({ counts, ages }: Partial<ActionState>, title: (name: string) => string): Reply {
+export function stateReply(
+  { counts, ages, rss = [], quotas = [], connections = [] }: Partial<ActionState>,
+  title: (name: string) => string,
+): Reply {
   const blocks = [
     ...(counts ?? []).map(
       ({ hits, bytes }) => `${title('COUNT')}\n hits_set: 1\n bytes_set: 1\n hits: ${hits}\n bytes: ${bytes}`,
@@ -15,15 +19,44 @@ export function stateReply({ counts, ages }: Partial<ActionState>, title: (name:
       ({ aged, secondsSinceLastHit }) =>
         `${title('AGE')}\n aged: ${Number(aged)}\n sec_since_last_hit_valid: 1\n sec_since_last_hit: ${secondsSinceLastHit}`,
     ),
+    ...rss.map(({ queues, func, key, types }) =>
+      [
+        title('RSS'),
+        ` queues: ${queues.join(' ') || 'none'}`,
+        ` function: ${func}`,
+        ' RSS key:',
+        ` ${key.toUpperCase()}`,
+        ' types:',
+        ...types.map((type) => `  ${type}`),
+      ].join('\n'),
+    ),
+    ...quotas.map((left) => `${title('QUOTA')}\n unused quota: ${left}`),
+    ...connections.map(connectionText),
   ];
   const [count] = counts ?? [];
   return {
     text: blocks.join('\n'),
-    data: { ...(count && { hits: Number(count.hits), bytes: Number(count.bytes) }), ...ages?.[0] },
+    data: {
+      ...(count && { hits: Number(count.hits), bytes: Number(count.bytes) }),
+      ...ages?.[0],
+      ...rss[0],
+      ...connections[0],
+      ...(quotas.length > 0 && { quota: Number(quotas[0]) }),
+    },
   };
 }
 
-export const indirectReply = (state: ActionState): Reply => stateReply(state, (name) => `Indirect ${name} action:`);
+function connectionText({ orig = {}, rply = {}, state = 0, ...rest }: ConntrackContext): string {
+  const pairs = (values: object): string =>
+    Object.entries(values)
+      .map((pair) => pair.join(': '))
+      .join(', ');
+  return `Conntrack Context:\n  State: ${TCP_STATES[state]}, ${pairs(rest)}\n  Original Dir:\n    ${pairs(orig)}\n  Reply Dir:\n    ${pairs(rply)}`;
+}
+
+export function indirectReply(state: ActionState, id: number): Reply {
+  return stateReply(state, (name) => (name === 'QUOTA' ? `Indirect QUOTA action ${id}` : `Indirect ${name} action:`));
+}
 
 export function agedReply(heading: string, aged: Aged, rules: readonly RuleInfo[], destroyed: number): Reply {
   const total = aged.rules.length + aged.indirectActions.length;

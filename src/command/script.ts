@@ -1,3 +1,4 @@
+import { dirname } from 'node:path';
 import { FlowError, type Forwarder } from '../api/index.js';
 import { parseCommand } from './commands.js';
 import { ruleCreated } from './flow-rules.js';
@@ -35,6 +36,7 @@ export function runScript(
   const session = sessionOf(forwarder);
   const file = 'file' in script ? script.file : (script.name ?? 'script');
   const errors: ScriptProblem[] = [];
+  session.folder = 'file' in script ? dirname(script.file) : '.';
 
   function conclude(source: SourceCommand, words: Words, outcome: Reply | CommandError | FlowError): void {
     const report = (severity: ScriptProblem['severity'], word: number, message: string): void => {

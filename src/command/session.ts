@@ -1,7 +1,7 @@
 import type { Forwarder, Item } from '../api/index.js';
 import type { Culprit, FlowError } from '../flow/errors.js';
 import { Repeats } from './repeats.js';
-import type { Words } from './words.js';
+import { uintType, type Words } from './words.js';
 
 /** What a command answers: testpmd's text, and the same facts as data. */
 export interface Reply {
@@ -13,7 +13,9 @@ export interface Reply {
 /** What commands share: the forwarder, and the buffers that `set` fills. */
 export interface Session {
   readonly forwarder: Forwarder;
-  readonly buffers: Map<string, readonly Item[]>;
+  readonly buffers: Map<string, unknown>;
+  /** That of the script which is running. */
+  folder: string;
   readonly repeats: Repeats;
 }
 
@@ -34,7 +36,37 @@ const sessions = new WeakMap<Forwarder, Session>();
 
 /** As in testpmd, a buffer that one script sets is there for the next. */
 export function sessionOf(forwarder: Forwarder): Session {
-  const session = sessions.get(forwarder) ?? { forwarder, buffers: new Map(), repeats: new Repeats(forwarder.flow) };
+  const session = sessions.get(forwarder) ?? {
+    forwarder,
+    buffers: new Map(),
+    folder: '.',
+    repeats: new Repeats(forwarder.flow),
+  };
   sessions.set(forwarder, session);
   return session;
+}
+
+export const BUFFER_INDEX = uintType(3);
+
+const LOOPBACK: Item[] = [
+  { item: 'eth', dst: 'ff:ff:ff:ff:ff:ff' },
+  { item: 'ipv4', src: '127.0.0.1', dst: '255.255.255.255' },
+];
+const overIpv6 = (item: 'gre' | 'udp'): Item[] => [{ item: 'eth' }, { item: 'ipv6' }, { item }, { item: 'mpls' }];
+
+/** What testpmd's buffers hold before they are set. The others are empty. */
+const DEFAULTS: Record<string, unknown> = {
+  vxlan: [...LOOPBACK, { item: 'udp' }, { item: 'vxlan' }],
+  nvgre: [...LOOPBACK, { item: 'nvgre' }],
+  ...{ l2_encap: [{ item: 'eth' }], l2_decap: [{ item: 'eth' }], conntrack: {} },
+  ...{
+    mplsogre_encap: overIpv6('gre'),
+    mplsogre_decap: overIpv6('gre'),
+    mplsoudp_encap: overIpv6('udp'),
+    mplsoudp_decap: overIpv6('udp'),
+  },
+};
+
+export function bufferOf(session: Session, name: string, index?: number): unknown {
+  return session.buffers.get(index === undefined ? name : `${name} ${index}`) ?? DEFAULTS[name] ?? [];
 }

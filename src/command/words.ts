@@ -46,6 +46,7 @@ export function parseInteger(word: string): number | bigint | undefined {
 }
 
 export function readValue(type: ValueType, word: string): number | bigint | undefined {
+  if (type.signed && /^-\d+$/.test(word)) return tryInteger(type, Number(word));
   const mayBeNumber = type.format === 'integer' || (type.format === 'ipv4' && !word.includes('.'));
   return tryInteger(type, (mayBeNumber ? parseInteger(word) : undefined) ?? word);
 }
@@ -138,6 +139,13 @@ export class Words {
     this.holes.push({ word: this.at, type, owner, key });
     const value = this.value(type, key);
     (owner as Record<string, unknown>)[key] = value;
+  }
+
+  bytes(format: 'hex' | 'text', owner = this.all[this.at - 1]): string {
+    const word = this.text(format === 'hex' ? 'hexadecimal digits' : 'text');
+    if (format === 'hex' && !/^(0x)?[\da-f]+$/i.test(word))
+      this.fail(`${owner} takes hexadecimal digits, not ${quoted(word)}`, this.at - 1);
+    return word;
   }
 
   number(type = U32, owner?: string): number {

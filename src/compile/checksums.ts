@@ -6,6 +6,8 @@ import type { Checksum, Header } from '../protocol/header.js';
 import { type I32, i32, i64, load8, load16, load32, load64, select, swap32 } from '../wasm/expression.js';
 import type { FunctionBuilder, Local } from '../wasm/function.js';
 
+import { differs } from './fields.js';
+
 /** Folds a 32-bit sum to 16 bits. */
 export function fold(f: FunctionBuilder, sum: I32): Local {
   const folded = f.let('folded', sum);
@@ -63,6 +65,12 @@ export function storeChecksum(f: FunctionBuilder, header: I32, checksum: Checksu
  * new words' sum less the old ones', plus a multiple of 0xffff that keeps it above 0.
  */
 export function adjustChecksum(f: FunctionBuilder, header: I32, checksum: Checksum, change: I32): void {
+  if (checksum.onlyIf) {
+    f.if(differs(f, header, checksum.onlyIf, 0), () =>
+      adjustChecksum(f, header, { ...checksum, onlyIf: undefined }, change),
+    );
+    return;
+  }
   const old = f.let('old', load16(header, checksum.at));
   const update = (): void => storeChecksum(f, header, checksum, old.xor(0xffff).add(change));
   if (checksum.zeroIsAbsent) f.if(old, update);

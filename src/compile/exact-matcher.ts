@@ -10,7 +10,7 @@ import { Probe } from '../memory/worker-record.js';
 import { type I32, load32, select } from '../wasm/expression.js';
 import type { FunctionBuilder } from '../wasm/function.js';
 import { load128, splat16 } from '../wasm/vector.js';
-import { Probes, propose } from './key.js';
+import { Probes } from './key.js';
 import { hashKey } from './key-hash.js';
 
 /** Two bits for each way whose tag is the probe's. */
@@ -57,6 +57,6 @@ export function exactMatcher(f: FunctionBuilder, shape: MatchShape, worker: I32,
         nextBucket.go();
       });
     });
-    propose(f, probe, rule);
+    probes.propose(probe, rule);
   });
 }

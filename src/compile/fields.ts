@@ -20,6 +20,17 @@ export function readBits(f: FunctionBuilder, header: I32, { offset, width }: Bit
   return offset % 8 === 0 || width === 32 ? joined : joined.and(2 ** width - 1);
 }
 
+/** Replaces a field of up to 32 bits with the low bits of a value. */
+export function writeBits(f: FunctionBuilder, header: I32, { offset, width }: Bits, value: I32): void {
+  const last = (offset + width - 1) >> 3;
+  const spare = (last + 1) * 8 - offset - width;
+  const [shifted, mask] = [f.let('shifted', value.wide().shl(spare)), (2n ** BigInt(width) - 1n) << BigInt(spare)];
+  for (let at = offset >> 3; at <= last; at++) {
+    const [byte, own] = [shifted.shr((last - at) * 8).narrow(), Number((mask >> BigInt((last - at) * 8)) & 0xffn)];
+    f.store(1, header, at, own === 0xff ? byte : byte.and(own).or(load8(header, at).and(~own)));
+  }
+}
+
 const swapped = (value: number): number => ((value & 0xff) << 8) | (value >> 8);
 
 /**

@@ -1,4 +1,5 @@
 /** The two hashes of a packet's outermost flow that do not depend on a key. Neither takes the ports of any fragment. */
+import type { EntropyField } from '../flow/shape.js';
 import { ANY_IP, ETHERNET, WITH_PORTS } from '../protocol/catalogue.js';
 import type { Bits, Header } from '../protocol/header.js';
 import { chunks, type I32, type I64, i64, load16, load32, load64, loadBytes } from '../wasm/expression.js';
@@ -12,11 +13,13 @@ interface FlowVisitor {
   ports(transport: I32, protocol: number): void;
 }
 
-function visitFlow(f: FunctionBuilder, packet: I32, visit: FlowVisitor): void {
+/** `firstType` is the EtherType of what the packet starts with, if that may not be Ethernet. */
+function visitFlow(f: FunctionBuilder, packet: I32, visit: FlowVisitor, firstType?: I32): void {
   f.block((done) => {
-    const ethernet = Position.of(f, packet).enter(ETHERNET, done);
+    const start = Position.of(f, packet, firstType);
+    const ethernet = firstType ? undefined : start.enter(ETHERNET, done);
     f.block((notIp) => {
-      const ip = ethernet.enter(ANY_IP, notIp);
+      const ip = (ethernet ?? start).enter(ANY_IP, notIp);
       ip.each(({ addresses }) =>
         visit.addresses(ip.start, (addresses as Bits).offset / 8, (addresses as Bits).width / 8),
       );
@@ -24,29 +27,40 @@ function visitFlow(f: FunctionBuilder, packet: I32, visit: FlowVisitor): void {
       transport.each((header: Header) => visit.ports(transport.start, header.selectedBy.ip?.[0] ?? 0));
       done.go();
     });
-    visit.notIp(ethernet.start);
+    visit.notIp((ethernet ?? start.enter(ETHERNET, done)).start);
   });
 }
 
 /** The encapsulation hash, as docs/tunnels.md defines it. Its value is a promise: it must be the same on every host. */
-export function encapsulationHash(f: FunctionBuilder, packet: I32): I32 {
+export function encapsulationHash(f: FunctionBuilder, packet: I32, firstType?: I32): I32 {
   const state = f.let('state', i64(0));
   const absorb = (word: I64): void => {
     state.set(state.add(word).mul(GOLDEN));
     state.set(state.xor(state.shr(32)));
   };
-  visitFlow(f, packet, {
-    notIp(ethernet) {
-      absorb(load64(ethernet));
-      absorb(loadBytes(4, ethernet, 8));
+  visitFlow(
+    f,
+    packet,
+    {
+      notIp(ethernet) {
+        absorb(load64(ethernet));
+        absorb(loadBytes(4, ethernet, 8));
+      },
+      addresses(ip, offset, size) {
+        for (const [at] of chunks(size)) absorb(load64(ip, offset + at));
+      },
+      ports: (transport, protocol) => absorb(loadBytes(4, transport).or(BigInt(protocol) << 32n)),
     },
-    addresses(ip, offset, size) {
-      for (const [at] of chunks(size)) absorb(load64(ip, offset + at));
-    },
-    ports: (transport, protocol) => absorb(loadBytes(4, transport).or(BigInt(protocol) << 32n)),
-  });
+    firstType,
+  );
   return state.mul(GOLDEN).shr(32).narrow();
 }
+
+/** RFC 7348, section 5, recommends the dynamic ports, from 49152 up. */
+export const ENTROPY: Record<EntropyField, (hash: I32) => I32> = {
+  sourcePort: (hash) => hash.and(0x3fff).or(0xc000),
+  flowId: (hash) => hash.and(0xff),
+};
 
 /** The same for both directions of a connection, so that one worker sees all of it. */
 export function symmetricHash(f: FunctionBuilder, packet: I32): I32 {

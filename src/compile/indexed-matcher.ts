@@ -8,7 +8,7 @@ import { Probe } from '../memory/worker-record.js';
 import { CRCS } from '../protocol/crc.js';
 import { type I32, load8, load32 } from '../wasm/expression.js';
 import type { FunctionBuilder } from '../wasm/function.js';
-import { Probes, packetAt, propose } from './key.js';
+import { Probes, packetAt } from './key.js';
 
 function tableHash(f: FunctionBuilder, probe: I32, { function: kind, bytes }: NonNullable<Indexing['hash']>): I32 {
   const inverted = kind === 'linear' ? 0 : CRCS[kind].inverted;
@@ -38,6 +38,6 @@ export function indexedMatcher(f: FunctionBuilder, shape: MatchShape, worker: I3
     const rule = f.let('rule', load32(rules.add(index.shl(2)), List.entries.offset));
     miss.goIf(rule.isZero());
     if (compares) miss.goIf(probes.differs(probe, rule));
-    propose(f, probe, rule);
+    probes.propose(probe, rule);
   });
 }

@@ -3,11 +3,14 @@ import { Rank, RuleRecord } from '../classify/records.js';
 import type { KeyField, MatchShape } from '../flow/shape.js';
 import { get, put } from '../memory/access.js';
 import { alignUp } from '../memory/layout.js';
-import { Packet } from '../memory/packet.js';
+import { Extras, Flag, Packet } from '../memory/packet.js';
 import { Probe, WorkerRecord } from '../memory/worker-record.js';
+import type { StoredField } from '../protocol/header.js';
 import { chunks, type I32, type I64, i64, load32, loadBytes, swap16, swap32 } from '../wasm/expression.js';
-import type { FunctionBuilder, Local } from '../wasm/function.js';
+import type { FunctionBuilder, Label, Local } from '../wasm/function.js';
+import { compute } from './computed.js';
 import { isWholeBytes, readBits } from './fields.js';
+import { readMetadata, type Subject } from './metadata.js';
 import { Position } from './position.js';
 
 /** A place is the worker's address plus four times an index into its lists. */
@@ -24,19 +27,23 @@ export function outranks(a: I32, b: I32): I32 {
   return get(a, Rank.priority).wide().lt(get(b, Rank.priority).wide().add(older.wide()));
 }
 
-/** Makes the rule the winner at a probe's place, if it beats the one that is there. */
-export function propose(f: FunctionBuilder, probe: I32, rule: I32): void {
-  const place = f.let('place', get(probe, Probe.place));
-  const winner = f.let('winner', winnerAt(place));
-  f.block((beaten) => {
-    f.if(winner, () => beaten.goIf(outranks(rule, winner).isZero()));
-    setWinner(f, place, rule);
+/** Branches if the packet has been past this rule already, on its way through a passthru rule of this group. */
+export function skipIfPassed(f: FunctionBuilder, worker: I32, place: I32, rule: I32, skip: Label): void {
+  f.if(get(packetAt(place), Packet.flags).and(Flag.passed), () => {
+    const extras = f.let('extras', get(packetAt(place), Packet.extras));
+    const sameGroup = get(extras, Extras.group).eq(get(worker, WorkerRecord.group));
+    skip.goIf(
+      sameGroup
+        .and(get(extras, Extras.jumps).eq(get(packetAt(place), Packet.jumps)))
+        .and(outranks(extras, rule).isZero()),
+    );
   });
 }
 
 /** Bytes of a header that go into the key as they are. */
 interface Run {
   layer: number;
+  field: StoredField;
   from: number;
   at: number;
   size: number;
@@ -46,9 +53,15 @@ function runsOf(key: readonly KeyField[]): Run[] {
   const runs: Run[] = [];
   for (const { layer, field, at, size } of key) {
     if (!('offset' in field && isWholeBytes(field))) continue;
-    const run = { layer, from: field.offset / 8, at: at + size - field.width / 8, size: field.width / 8 };
+    const run = { layer, field, from: field.offset / 8, at: at + size - field.width / 8, size: field.width / 8 };
     const last = runs.at(-1);
-    if (last?.layer === layer && last.from + last.size === run.from && last.at + last.size === run.at)
+    if (
+      last?.layer === layer &&
+      !field.inside &&
+      !last.field.inside &&
+      last.from + last.size === run.from &&
+      last.at + last.size === run.at
+    )
       last.size += run.size;
     else runs.push(run);
   }
@@ -56,23 +69,26 @@ function runsOf(key: readonly KeyField[]): Run[] {
 }
 
 /** The key as 64-bit words, built in registers. */
-function keyWords(f: FunctionBuilder, shape: MatchShape, packet: I32, positions: readonly Position[]): I64[] {
+function keyWords(f: FunctionBuilder, shape: MatchShape, subject: Subject, miss: Label): I64[] {
+  const positions = Position.of(f, subject.packet).walk(shape.layers, miss);
   const parts: I64[][] = Array.from({ length: shape.keySize / 8 }, () => []);
   const place = (at: number, bytes: I64): number => parts[at >> 3].push(bytes.shl((at % 8) * 8));
 
-  for (const { layer, from, at, size } of runsOf(shape.key)) {
+  for (const { layer, field, from, at, size } of runsOf(shape.key)) {
+    const base = positions[layer].baseOf(field, miss);
     for (let done = 0; done < size; ) {
       const [[, length]] = chunks(Math.min(size - done, 8 - ((at + done) % 8)));
-      place(at + done, loadBytes(length, positions[layer].start, from + done));
+      place(at + done, loadBytes(length, base, from + done));
       done += length;
     }
   }
   for (const { layer, field, at, size } of shape.key) {
     let value: I32;
-    if ('member' in field) value = get(packet, Packet[field.member]).and(2 ** field.width - 1);
+    if ('member' in field) value = readMetadata(subject, field).and(2 ** field.width - 1);
+    else if ('computed' in field) value = compute(subject, field.computed, field.width, miss);
     else if ('followedBy' in field) value = positions[layer].isFollowedBy(field.followedBy);
     else if (isWholeBytes(field)) continue;
-    else value = readBits(f, positions[layer].start, field);
+    else value = readBits(f, positions[layer].baseOf(field, miss), field);
     const bytes = f.let('bytes', (size === 2 ? swap16 : swap32)(f.let('value', value)));
     for (let lane = 0; lane < size; lane += 2)
       place(
@@ -113,12 +129,33 @@ export class Probes {
       const winner = f.let('winner', winnerAt(place));
       f.if(winner, () => skip.goIf(outranks(table, winner).isZero()));
       const packet = f.let('packet', packetAt(place));
-      for (const { member, mask, value } of shape.guards) skip.goIf(get(packet, Packet[member]).and(mask).ne(value));
-      const key = keyWords(f, shape, packet, Position.of(f, packet).walk(shape.layers, skip));
+      const subject = { f, worker: this.worker, packet };
+      const fill = (miss: Label): void => {
+        for (const guard of shape.guards) miss.goIf(readMetadata(subject, guard).and(guard.mask).ne(guard.value));
+        const key = keyWords(f, shape, subject, miss);
+        for (const [n, word] of key.entries()) f.store(8, probe, Probe.key.offset + n * 8, word);
+        also?.(probe, key);
+      };
+      // An inverted rule matches a packet that lacks its headers, so that gets a probe too, with a tag of 0.
+      if (shape.inverted) put(f, probe, Probe.tag, 0);
+      if (shape.inverted) f.block(fill);
+      else fill(skip);
       put(f, probe, Probe.place, place);
-      for (const [n, word] of key.entries()) f.store(8, probe, Probe.key.offset + n * 8, word);
-      also?.(probe, key);
       probe.increase(this.stride);
+    });
+  }
+
+  /** Makes the rule the winner at a probe's place, if it beats the one that is there. */
+  propose(probe: I32, rule: I32): void {
+    const { f } = this;
+    const place = f.let('place', get(probe, Probe.place));
+    const winner = f.let('winner', winnerAt(place));
+    f.block((beaten) => {
+      f.if(winner, () => {
+        beaten.goIf(outranks(rule, winner).isZero());
+        skipIfPassed(f, this.worker, place, rule, beaten);
+      });
+      setWinner(f, place, rule);
     });
   }
 

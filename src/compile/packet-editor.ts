@@ -2,36 +2,55 @@
 import type { Direction, Slot } from '../flow/shape.js';
 import { get, put } from '../memory/access.js';
 import { Drop, type DropReason, Packet, Stage } from '../memory/packet.js';
-import { HEADERS, type Layer, layer } from '../protocol/catalogue.js';
-import type { Bits, Checksum, Header } from '../protocol/header.js';
-import { type I32, load32 } from '../wasm/expression.js';
-import type { FunctionBuilder, Label } from '../wasm/function.js';
+import { Port } from '../memory/root.js';
+import { type Layer, layer, WITH_PSEUDO_HEADER } from '../protocol/catalogue.js';
+import type { Bits, Checksum, Header, StoredField } from '../protocol/header.js';
+import { ipv6, ipv6Routing } from '../protocol/headers/ipv6.js';
+import { type I32, i32, load32 } from '../wasm/expression.js';
+import { type Callee, call, type FunctionBuilder, type Label } from '../wasm/function.js';
 import { adjustChecksum, changeOf } from './checksums.js';
+import { differs } from './fields.js';
+import { portAt, type Subject } from './metadata.js';
 import { Position } from './position.js';
 
-export const WITH_PSEUDO_HEADER = layer(...HEADERS.filter(({ checksum }) => checksum?.pseudoHeader));
+/** What is the same for a packet and its copies. */
+export interface ListContext {
+  readonly f: FunctionBuilder;
+  readonly worker: I32;
+  readonly rule: I32;
+  readonly direction: Direction;
+  readonly copyPacket: Callee;
+}
 
-/** Positions that are valid where `found` is not 0. */
+/** Positions that are valid where `found` is not 0. The first is that of the frame. */
 interface Path {
   readonly positions: readonly Position[];
-  readonly found?: I32;
+  readonly found: I32;
 }
+
+type Target = Pick<StoredField, 'offset' | 'width' | 'inside'>;
 
 const overlaps = (a: Bits, b: Bits): boolean => a.offset < b.offset + b.width && b.offset < a.offset + a.width;
 
-export class PacketEditor {
+export class PacketEditor implements Subject {
+  readonly f: FunctionBuilder;
+  readonly worker: I32;
+  /** The EtherType of what the packet starts with, once a decapsulation may have left it without Ethernet. */
+  firstType?: I32;
+  /** Inside an indirect action, the value that the rule has for it. */
+  setting?: I32;
   private readonly paths = new Map<string, Path>();
 
   constructor(
-    readonly f: FunctionBuilder,
-    readonly direction: Direction,
-    readonly worker: I32,
+    readonly context: ListContext,
     readonly packet: I32,
     /** The address of the rule's action data. */
     public data: I32,
     /** Ends the list for this packet. */
-    private readonly done: Label,
-  ) {}
+    readonly done: Label,
+  ) {
+    ({ f: this.f, worker: this.worker } = context);
+  }
 
   integer(slot: Slot): I32 {
     return load32(this.data, slot);
@@ -40,13 +59,23 @@ export class PacketEditor {
   /** Generates steps whose slots lie in other data. */
   withData(data: I32, body: () => void): void {
     const own = this.data;
-    this.data = this.f.let('sharedData', data);
+    this.data = this.f.let('otherData', data);
     body();
     this.data = own;
   }
 
-  setFlag(flag: number): void {
-    put(this.f, this.packet, Packet.flags, get(this.packet, Packet.flags).or(flag));
+  /** Runs `body` on a copy of the packet as it is now, which has no fate yet. If there is no frame for one, that is counted. */
+  withCopy(body: (copy: PacketEditor) => void): void {
+    const packet = this.f.let('copy', call(this.context.copyPacket, this.packet));
+    this.f.block((done) => {
+      done.goIf(packet.isZero());
+      put(this.f, packet, Packet.stage, Stage[this.context.direction]);
+      if (this.context.direction !== 'egress')
+        put(this.f, packet, Packet.txPort, get(portAt(get(packet, Packet.rxPort)), Port.peer));
+      const copy = new PacketEditor(this.context, packet, this.data, done);
+      copy.firstType = this.firstType;
+      body(copy);
+    });
   }
 
   markDropped(reason: DropReason): void {
@@ -64,9 +93,12 @@ export class PacketEditor {
   }
 
   /** Runs `body` if the packet has these layers. Steps share a walk, so call this only where every packet passes. */
-  within(layers: readonly Layer[], body: (last: Position, positions: readonly Position[]) => void): void {
+  within(layers: readonly Layer[], body: (last: Position, absent: Label) => void): void {
     const { positions, found } = this.locate(layers);
-    this.f.if(found as I32, () => body(positions[layers.length], positions.slice(1)));
+    this.f.block((absent) => {
+      absent.goIf(found.isZero());
+      body(positions[layers.length], absent);
+    });
   }
 
   /** Call after a step that moves headers or changes what follows what. */
@@ -74,28 +106,53 @@ export class PacketEditor {
     this.paths.clear();
   }
 
+  /** Moves the start of the packet back by some bytes, or forward if they are negative, and returns the new start. */
+  grow(bytes: I32): I32 {
+    const { f, packet } = this;
+    const start = f.let('start', get(packet, Packet.data).sub(bytes));
+    this.abandonIf(start.lt(get(packet, Packet.buffer)), 'no-headroom');
+    put(f, packet, Packet.data, start);
+    put(f, packet, Packet.length, get(packet, Packet.length).add(bytes));
+    return start;
+  }
+
+  /** Makes room before an address, or with a negative count removes what follows it, by moving the headers in front. */
+  splice(at: I32, bytes: I32): void {
+    const old = this.f.let('old', get(this.packet, Packet.data));
+    this.f.move(this.grow(bytes), old, at.sub(old));
+  }
+
   /** Runs `change`, which alters only these bits of the last layer, and mends each checksum that covers them. */
-  edit(layers: readonly Layer[], bitsOf: (header: Header) => Bits, change: (start: I32, header: Header) => void): void {
+  edit(
+    layers: readonly Layer[],
+    bitsOf: (header: Header) => Target,
+    change: (base: I32, header: Header) => void,
+  ): void {
     const { f } = this;
+    const { headers } = layers[layers.length - 1];
     const inPseudoHeader = (header: Header): boolean =>
       Boolean(header.addresses && overlaps(header.addresses, bitsOf(header)));
-    const above = layers.at(-1)?.headers.some(inPseudoHeader)
-      ? this.locate([...layers, WITH_PSEUDO_HEADER])
-      : undefined;
+    const above = headers.some(inPseudoHeader) ? this.locate([...layers, WITH_PSEUDO_HEADER]) : undefined;
+    const routing =
+      headers[0].name === ipv6.name && overlaps(ipv6.fields.dst, bitsOf(headers[0]))
+        ? this.locate([...layers, layer(ipv6Routing)])
+        : undefined;
+    const tunnels = this.locate(layers)
+      .positions.slice(1, -1)
+      .filter((below) => below.headers.some(({ checksum }) => checksum?.covers === 'payload'));
 
-    this.within(layers, (target, positions) => {
-      const tunnels = positions
-        .slice(0, -1)
-        .filter(({ headers }) => headers.some((h) => h.checksum?.covers === 'payload'));
+    this.within(layers, (target, absent) =>
       target.each((header) => {
-        const { offset, width } = bitsOf(header);
-        const first = (offset >> 4) * 2;
-        const size = Math.ceil((offset + width) / 16) * 2 - first;
+        const bits = bitsOf(header);
+        const base = target.baseOf(bits, absent);
         if (!header.checksum && !inPseudoHeader(header) && tunnels.length === 0) {
-          change(target.start, header);
+          change(base, header);
           return;
         }
-        const own = changeOf(f, target.start, first, size, () => change(target.start, header));
+        const first = (bits.offset >> 4) * 2;
+        const own = changeOf(f, base, first, Math.ceil((bits.offset + bits.width) / 16) * 2 - first, () =>
+          change(base, header),
+        );
         // A tunnel's checksum covers the inner checksums too, so their changes add up on the way out.
         const total = f.let('total', own);
         const mend = (start: I32, checksum: Checksum | undefined, by: I32): void => {
@@ -106,16 +163,31 @@ export class PacketEditor {
         };
         if (above && inPseudoHeader(header)) {
           const transport = above.positions[layers.length + 1];
-          f.if(above.found as I32, () => transport.each(({ checksum }) => mend(transport.start, checksum, own)));
+          f.block((unaffected) => {
+            unaffected.goIf(above.found.isZero());
+            // While a routing header has segments left, the pseudo-header holds the last of those (RFC 8200, section 8.1).
+            if (routing)
+              f.if(routing.found, () =>
+                unaffected.goIf(
+                  differs(f, routing.positions[layers.length + 1].start, ipv6Routing.fields.ext_seg_left, 0),
+                ),
+              );
+            transport.each(({ checksum }) => mend(transport.start, checksum, own));
+          });
         }
         mend(target.start, header.checksum, own);
-        for (const tunnel of tunnels.toReversed()) tunnel.each(({ checksum }) => mend(tunnel.start, checksum, total));
-      });
-    });
+        for (const tunnel of tunnels.toReversed())
+          tunnel.each(({ checksum }) =>
+            mend(tunnel.start, checksum?.covers === 'payload' ? checksum : undefined, total),
+          );
+      }),
+    );
   }
 
-  private locate(layers: readonly Layer[]): Path {
-    const name = JSON.stringify(layers.map(({ headers, ...options }) => [headers.map((h) => h.name), options]));
+  locate(layers: readonly Layer[]): Path {
+    const name = JSON.stringify(
+      layers.map(({ headers, ...options }) => [headers.map((h) => h.name + h.size), options]),
+    );
     const path = this.paths.get(name) ?? this.walk(layers);
     this.paths.set(name, path);
     return path;
@@ -123,12 +195,12 @@ export class PacketEditor {
 
   private walk(layers: readonly Layer[]): Path {
     const { f } = this;
-    if (layers.length === 0) return { positions: [Position.of(f, this.packet)] };
+    if (layers.length === 0) return { positions: [Position.of(f, this.packet, this.firstType)], found: i32(1) };
     const below = this.locate(layers.slice(0, -1));
     const positions = [...below.positions];
     const found = f.let('found', 0);
     f.block((absent) => {
-      if (below.found) absent.goIf(below.found.isZero());
+      absent.goIf(below.found.isZero());
       positions.push(positions[layers.length - 1].enter(layers[layers.length - 1], absent));
       found.set(1);
     });

@@ -11,7 +11,7 @@ import { indexedMatcher } from './indexed-matcher.js';
 import { packetAt, winnerAt } from './key.js';
 import { PacketEditor } from './packet-editor.js';
 import { prefixMatcher } from './prefix-matcher.js';
-import { compileStep } from './steps/index.js';
+import { compileList } from './steps/index.js';
 import { ternaryMatcher } from './ternary-matcher.js';
 
 const MATCHERS = { exact: exactMatcher, prefix: prefixMatcher, ternary: ternaryMatcher, indexed: indexedMatcher };
@@ -32,6 +32,7 @@ export function matcherPart(shape: MatchShape): Uint8Array<ArrayBuffer> {
  */
 export function actionPart(shape: ActionShape): Uint8Array<ArrayBuffer> {
   const module = new ModuleBuilder();
+  const copyPacket = module.import('copyPacket', 1, true);
   module.function('run', ['worker', 'place', 'stop'], (f, worker, place, stop) => {
     const rule = f.let('rule', winnerAt(place));
     const slot = f.let('slot', get(rule, RuleRecord.actions));
@@ -40,8 +41,10 @@ export function actionPart(shape: ActionShape): Uint8Array<ArrayBuffer> {
         const packet = f.let('packet', packetAt(place));
         const data = f.let('actionData', rule.sub(shape.dataSize));
         f.block((done) => {
-          const editor = new PacketEditor(f, shape.direction, worker, packet, data, done);
-          for (const step of shape.steps) compileStep(editor, step);
+          compileList(
+            new PacketEditor({ f, worker, rule, direction: shape.direction, copyPacket }, packet, data, done),
+            shape.steps,
+          );
         });
         place.increase(4);
         finished.goIf(place.eq(stop));

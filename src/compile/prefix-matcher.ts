@@ -5,7 +5,7 @@ import { get, put } from '../memory/access.js';
 import { Probe } from '../memory/worker-record.js';
 import { type I32, load8, load32, select } from '../wasm/expression.js';
 import type { FunctionBuilder } from '../wasm/function.js';
-import { Probes, propose } from './key.js';
+import { Probes } from './key.js';
 
 /** The cell under a child. A rule stays as it is: the load is then from the root, and is thrown away. */
 function descend(f: FunctionBuilder, root: I32, from: I32, byte: I32): I32 {
@@ -27,6 +27,6 @@ export function prefixMatcher(f: FunctionBuilder, shape: MatchShape, worker: I32
   probes.each((probe) => {
     const rule = f.let('rule', get(probe, Probe.candidate));
     f.if(rule.and(1), () => rule.set(load32(rule.sub(1).add(byte(probe, 3).shl(2)))));
-    f.if(rule, () => propose(f, probe, rule));
+    f.if(rule, () => probes.propose(probe, rule));
   });
 }

@@ -7,7 +7,7 @@ import { Probe, WorkerRecord } from '../memory/worker-record.js';
 import { type I32, load8, load32, load64 } from '../wasm/expression.js';
 import type { FunctionBuilder, Label } from '../wasm/function.js';
 import { load128, type V128 } from '../wasm/vector.js';
-import { outranks, Probes, setWinner, winnerAt } from './key.js';
+import { outranks, Probes, setWinner, skipIfPassed, winnerAt } from './key.js';
 import { hashKey } from './key-hash.js';
 
 function outsideLanes(key: readonly V128[], entry: I32): I32 {
@@ -39,18 +39,30 @@ function checkWideRange(
   }
 }
 
-function searchCell(f: FunctionBuilder, shape: MatchShape, probe: I32, done: Label): void {
+function searchCell(f: FunctionBuilder, shape: MatchShape, worker: I32, probe: I32, done: Label): void {
   const key = Array.from({ length: shape.keySize / 16 }, (_, n) =>
     f.letVector('lanes', f.letVector('key', load128(probe, Probe.key.offset + n * 16)).swapBytes16()),
   );
   const entry = f.let('entry', get(probe, Probe.candidate));
   f.loop((next) => {
-    f.block((outside) => {
+    const rule = f.let('rule', get(entry, Entry.rule));
+    const requireInside = (outside: Label): void => {
       outside.goIf(outsideLanes(key, entry));
-      const rule = f.let('rule', get(entry, Entry.rule));
       for (const field of shape.key) if (field.wideRange) checkWideRange(f, field, shape.keySize, probe, rule, outside);
+    };
+    f.block((unmatched) => {
+      if (!shape.inverted) requireInside(unmatched);
+      else {
+        f.block((outside) => {
+          outside.goIf(get(probe, Probe.tag).isZero());
+          requireInside(outside);
+          unmatched.go();
+        });
+      }
       const place = f.let('place', get(probe, Probe.place));
-      f.if(outranks(entry, f.let('winner', winnerAt(place))), () => setWinner(f, place, rule));
+      done.goIf(outranks(entry, f.let('winner', winnerAt(place))).isZero());
+      skipIfPassed(f, worker, place, entry, unmatched);
+      setWinner(f, place, rule);
       done.go();
     });
     entry.increase(entrySize(shape.keySize));
@@ -60,7 +72,7 @@ function searchCell(f: FunctionBuilder, shape: MatchShape, probe: I32, done: Lab
 
 export function ternaryMatcher(f: FunctionBuilder, shape: MatchShape, worker: I32, table: I32, stop: I32): void {
   const probes = new Probes(f, shape, worker);
-  probes.gather(table, stop);
+  probes.gather(table, stop, shape.inverted ? (probe) => put(f, probe, Probe.tag, 1) : undefined);
   f.if(probes.isEmpty, () => f.return(0));
 
   const tuples = f.let('tuples', get(table, TableRecord.index));
@@ -80,6 +92,6 @@ export function ternaryMatcher(f: FunctionBuilder, shape: MatchShape, worker: I3
       const winner = f.let('winner', winnerAt(get(probe, Probe.place)));
       end.increase(cell.ne(0).and(outranks(tuple, winner)).shl(2));
     });
-    f.for(promising, end, 4, (next, done) => searchCell(f, shape, f.let('probe', load32(next)), done));
+    f.for(promising, end, 4, (next, done) => searchCell(f, shape, worker, f.let('probe', load32(next)), done));
   });
 }

@@ -46,7 +46,7 @@ export class Controller {
     const log: Log = (level, message) => emit({ type: 'log', level, message });
     preferHugePages(arena);
     const heap = new Heap(arena, ROOT + Root.SIZE, (address, size) => wipePages(arena, address, size));
-    this.ports = new PortSet(arena, settings.ports, log);
+    this.ports = new PortSet(arena, settings.ports, settings.limits, log);
     try {
       this.ports.createDevices();
       this.datapath = new Datapath(heap, settings, this.ports.devices, log);
@@ -55,7 +55,7 @@ export class Controller {
       this.ports.close();
       throw error;
     }
-    this.engine = new FlowEngine(heap, this.datapath, settings.ports.length, emit, (request) => this.answer(request));
+    this.engine = new FlowEngine(heap, this.datapath, settings, emit, (request) => this.answer(request));
     const records = this.datapath.plans.map(({ record }) => record);
     this.books = new Books(arena, records, settings.ports.length, settings.queues);
     this.handlers = this.calls();
@@ -139,6 +139,7 @@ export class Controller {
       seconds: startedAt === undefined ? 0 : ((this.stoppedAt ?? performance.now()) - startedAt) / 1000,
       ports: books.ports().map((port) => (kernel[port.id] ? { ...port, kernel: kernel[port.id] } : port)),
       drops,
+      copies: books.total('copies'),
       injected: books.total('injected'),
       delivered: books.total('delivered'),
       memory: { size: this.arena.size, used: this.engine.workshop.heap.used },

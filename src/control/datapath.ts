@@ -18,9 +18,9 @@ import { UsageError } from '../ports/spec.js';
 import { chooseLayout, isReplay, type Layout, planWorkers } from './layout.js';
 import type { Settings } from './options.js';
 
-const RING_CAPACITY = 1024;
+const RING_CAPACITY = 2048;
 /** For each worker: its cache, its burst, and the rings that lead to and from it. */
-const FRAMES_PER_WORKER = 3072;
+const FRAMES_PER_WORKER = 4096;
 
 export class Datapath {
   readonly layout: Layout;
@@ -95,6 +95,8 @@ export class Datapath {
   private createRecord(counterCopy: number): number {
     const { heap, settings } = this;
     const record = heap.allocate(WorkerRecord.SIZE);
+    // Fixed, so that a replay gives the same result on every run.
+    heap.arena.set64(record, WorkerRecord.random, BigInt(counterCopy) << 48n);
     heap.arena.set32(record, WorkerRecord.counterOffset, counterCopy * COUNTER_STRIDE);
     for (let port = 0; port < settings.ports.length; port++) {
       const counters = heap.allocate(alignUp(settings.queues * 8, CACHE_LINE));

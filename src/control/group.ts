@@ -22,6 +22,8 @@ export class Group {
     readonly port: number,
     readonly id: number,
     owner?: Group,
+    /** The step of a packet's way that it belongs to. */
+    private readonly step: Direction | 'fallback' = direction,
   ) {
     this.record = context.heap.allocate(GroupRecord.SIZE);
     context.heap.arena.set32(this.record, GroupRecord.owner, owner?.record ?? this.record);
@@ -64,13 +66,15 @@ export class Group {
 
   private countTables(change: number): void {
     const { arena } = this.context.heap;
-    const total = Root[`${this.direction}Tables`];
+    const total = Root[`${this.step}Tables`];
     arena.publish(ROOT, total, arena.get32(ROOT, total) + change);
   }
 }
 
 /** A group exists while something uses it. The switch's groups belong to all ports. */
 export class Groups {
+  /** By port. */
+  readonly fallbacks: Group[] = [];
   private readonly byKey = new Map<number, Group>();
   private readonly byRecord = new Map<number, Group>();
 
@@ -81,6 +85,8 @@ export class Groups {
     const { arena } = context.heap;
     arena.publish(ROOT, Root.transfer, this.acquire('transfer', 0, 0).record);
     for (let port = 0; port < ports; port++) {
+      this.fallbacks[port] = new Group(context, 'ingress', port, 0, undefined, 'fallback');
+      arena.publish(portRecord(port), Port.fallback, this.fallbacks[port].record);
       for (const direction of ['ingress', 'egress'] as const) {
         arena.publish(portRecord(port), Port[direction], this.acquire(direction, port, 0).record);
       }

@@ -1,3 +1,4 @@
+import type { Limits } from '../flow/scope.js';
 import { suggest } from '../flow/suggest.js';
 import { allowedCpus } from '../linux/thread.js';
 import { MAX_PORTS } from '../memory/root.js';
@@ -21,8 +22,10 @@ export interface ForwarderOptions {
 }
 
 export interface Settings extends ForwarderOptions {
+  /** The user's, and then their TAP devices to the kernel. */
   readonly ports: readonly PortSpec[];
   readonly queues: number;
+  readonly limits: Limits;
 }
 
 const RANGES = { workers: [1, MAX_WORKERS], ioWorkers: [0, MAX_WORKERS], queues: [1, MAX_QUEUES] } as const;
@@ -53,9 +56,15 @@ export function settle(options: ForwarderOptions): Settings {
   if (options.cpus) checkCpus(options.cpus);
 
   const ports = options.ports.map(toPortSpec);
+  const kernelPorts = ports.map(({ kernel: name }) =>
+    name === undefined ? undefined : ports.push(toPortSpec({ type: 'tap', name })) - 1,
+  );
+  if (ports.length > MAX_PORTS)
+    throw new UsageError(`a forwarder has at most ${MAX_PORTS} ports, with their kernel devices`);
   const names = ports.flatMap((spec) => ('name' in spec ? spec.name : []));
   const repeated = names.find((name, n) => names.indexOf(name) !== n);
   if (repeated) throw new UsageError(`the interface ${repeated} is given as two ports`);
   checkOutputs(captureFiles(ports, 'rx'), captureFiles(ports, 'tx'));
-  return { ...options, ports, queues: options.queues ?? 16 };
+  const { queues = 16 } = options;
+  return { ...options, ports, queues, limits: { ports: options.ports.length, queues, kernelPorts } };
 }

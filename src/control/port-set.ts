@@ -1,4 +1,6 @@
 /** The forwarder's ports: their devices, their records in the arena, and the state of their links. */
+
+import type { Limits } from '../flow/scope.js';
 import type { Arena } from '../memory/arena.js';
 import { Packet, Stage } from '../memory/packet.js';
 import { LinkState, Port, portRecord } from '../memory/root.js';
@@ -19,6 +21,8 @@ export interface PortInfo {
   readonly mtu?: number;
   /** The port that its Rx queues lead to. */
   readonly peer: number;
+  /** If it is another port's TAP device to the kernel, that port. */
+  readonly kernelOf?: number;
 }
 
 export class PortSet {
@@ -31,6 +35,7 @@ export class PortSet {
   constructor(
     private readonly arena: Arena,
     private readonly specs: readonly PortSpec[],
+    private readonly limits: Limits,
     private readonly log: Log,
   ) {}
 
@@ -38,12 +43,12 @@ export class PortSet {
     const { arena, specs } = this;
     for (const [port, spec] of specs.entries()) {
       this.devices.push(createDevice(spec));
-      const peer = peerOf(port, specs.length);
+      const peer = this.peerOf(port);
       const fresh = portRecord(port) + Port.fresh.offset - Packet.source.offset;
       arena.set16(fresh, Packet.source, port);
       arena.set16(fresh, Packet.rxPort, port);
       arena.set16(fresh, Packet.txPort, peer);
-      arena.set8(fresh, Packet.stage, Stage.transfer);
+      arena.set8(fresh, Packet.stage, port < this.limits.ports ? Stage.transfer : Stage.egress);
       arena.set32(portRecord(port), Port.peer, peer);
     }
   }
@@ -74,9 +79,14 @@ export class PortSet {
         mode,
         link: state,
         mtu: mtu === NO_MTU ? undefined : mtu,
-        peer: peerOf(id, this.specs.length),
+        peer: this.peerOf(id),
+        kernelOf: id < this.limits.ports ? undefined : this.peerOf(id),
       };
     });
+  }
+
+  private peerOf(port: number): number {
+    return port < this.limits.ports ? peerOf(port, this.limits.ports) : this.limits.kernelPorts.indexOf(port);
   }
 
   kernelCounters(): (Record<string, number> | undefined)[] {

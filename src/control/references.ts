@@ -14,8 +14,8 @@ export interface Owner {
 }
 
 export interface Resource {
-  /** Throws if there is no such thing. */
-  acquire(number: number, owner: Owner, direction: Direction): number;
+  /** Throws if there is no such thing. `slot` is the address that the number was at. */
+  acquire(number: number, owner: Owner, direction: Direction, slot: number): number;
   /** Workers may still be using it, so it must be retired, not freed. */
   release(address: number): void;
   /** The action data that it holds in turn. */
@@ -38,7 +38,12 @@ export class References {
     try {
       for (; done < shape.references.length; done++) {
         const { kind, slot } = shape.references[done];
-        u32[(data + slot) >>> 2] = this.resources[kind].acquire(u32[(data + slot) >>> 2], owner, shape.direction);
+        u32[(data + slot) >>> 2] = this.resources[kind].acquire(
+          u32[(data + slot) >>> 2],
+          owner,
+          shape.direction,
+          data + slot,
+        );
       }
     } catch (error) {
       this.release(shape, data, done);

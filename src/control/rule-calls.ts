@@ -1,12 +1,16 @@
 /** What the library can ask about rules and indirect actions, besides what goes through a flow queue. */
 import { RuleRecord } from '../classify/records.js';
 import type { Action } from '../flow/actions/index.js';
+import type { RssState } from '../flow/actions/rss.js';
+import { type ConntrackContext, encodeConnection } from '../flow/actions/stateful.js';
 import { FlowError } from '../flow/errors.js';
 import type { SharedAction } from '../flow/scope.js';
 import type { ActionShape, Direction, Form, Reference } from '../flow/shape.js';
 import type { Count } from '../memory/counter-pool.js';
+import { readConnection } from './action-state.js';
 import type { Age, Aged } from './ageing.js';
 import type { FlowEngine } from './flow-engine.js';
+import type { LooseActions } from './port-calls.js';
 import type { LoweredActions } from './shared-actions.js';
 
 export interface RuleInfo {
@@ -34,6 +38,10 @@ export interface RuleCount {
 export interface ActionState {
   counts: Count[];
   ages: Age[];
+  rss: RssState[];
+  /** What is left of each. */
+  quotas: bigint[];
+  connections: ConntrackContext[];
 }
 
 function summarise({ itemNames, actionNames }: Form): string {
@@ -43,16 +51,22 @@ function summarise({ itemNames, actionNames }: Form): string {
     .toUpperCase();
 }
 
-function stateOf({ counters, ageing }: FlowEngine, uses: (kind: Reference['kind']) => number[]): ActionState {
+function stateOf(
+  { counters, ageing, rss, workshop }: FlowEngine,
+  uses: (kind: Reference['kind']) => number[],
+): ActionState {
   return {
     counts: uses('counter').map((counter) => counters.read(counter)),
     ages: uses('timer').map((timer) => ageing.read(timer)),
+    rss: uses('rss').map((record) => rss.read(record)),
+    quotas: uses('quota').map((quota) => BigInt.asIntN(64, Atomics.load(workshop.arena.u64, quota >>> 3))),
+    connections: uses('connection').map((connection) => readConnection(workshop, connection)),
   };
 }
 
 export function ruleCalls(engine: FlowEngine) {
   const { rules, forms, references, counters, ageing } = engine;
-  const { arena, heap } = engine.workshop;
+  const { arena } = engine.workshop;
   const idOf = (rule: number): number => arena.getFloat(rule, RuleRecord.id);
 
   function describe(rule: number): RuleInfo {
@@ -71,29 +85,24 @@ export function ruleCalls(engine: FlowEngine) {
     };
   }
 
-  function withValues(values: Uint8Array, body: (address: number) => void): void {
-    const address = heap.allocate(values.length);
-    arena.u8.set(values, address);
-    try {
-      body(address);
-    } finally {
-      heap.free(address);
-    }
-  }
-
   return {
     defineForm: (form: Form): number => forms.define(form).number,
 
     /** Whether everything that some actions name exists. */
     checkReferences(port: number, shape: ActionShape, values: Uint8Array): void {
-      withValues(values, (data) => {
+      engine.workshop.withCopy(values, (data) => {
         references.acquire(shape, data, { port, id: -1 });
         references.release(shape, data);
       });
     },
 
-    setMissActions(port: number, group: number, form: Form, data: Uint8Array): void {
-      withValues(data, (values) => rules.setMissActions({ port, id: -1, form: forms.define(form), values }, group));
+    setMissActions(port: number, id: number, { form, data }: LooseActions): void {
+      const group = rules.groups.acquire(form.actions.direction, port, id);
+      try {
+        rules.setMiss(group, port, form.actions.steps.length > 0 ? { form: forms.define(form), data } : undefined);
+      } finally {
+        rules.groups.release(group);
+      }
     },
 
     flushRules(port: number): void {
@@ -156,6 +165,20 @@ export function indirectCalls(engine: FlowEngine) {
       return address;
     };
     if (change.action === 'age_update') ageing.update(target('timer'), change.timeout, Boolean(change.touch));
+    if (change.action === 'quota_update') {
+      Atomics[change.update_op === 'add' ? 'add' : 'store'](
+        engine.workshop.arena.u64,
+        target('quota') >>> 3,
+        BigInt(change.limit),
+      );
+    }
+    if (change.action === 'conntrack_update') {
+      const [connection, { is_orig }] = [target('connection'), change.context];
+      if (change.ctx) engine.workshop.arena.u8.set(encodeConnection(change.context), connection);
+      const turned = (action: Action): Action =>
+        action.action === 'conntrack' ? { ...action, context: { ...action.context, is_orig } } : action;
+      if (change.dir) shared.redescribe(port, id, shared.ofPort(port).get(id).description.actions.map(turned));
+    }
   }
 
   const query = (port: number, id: number): ActionState => stateOf(engine, usesOf(port, id));

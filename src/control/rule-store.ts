@@ -105,16 +105,16 @@ export class RuleStore {
     this.closeIfEmpty(table);
   }
 
-  /** With no steps, the group has no miss actions again. */
-  setMissActions(given: NewRule, groupId: number): void {
-    const { actions } = given.form;
-    const rule = actions.steps.length > 0 ? this.write(given, 0, 0) : 0;
-    const group = this.groups.acquire(actions.direction, given.port, groupId);
+  /** Sets or removes the rule for the packets that no other of a group takes. */
+  setMiss(group: Group, port: number, actions?: { form: CompiledForm; data: Uint8Array }): void {
     const old = group.miss;
+    const rule = actions
+      ? this.workshop.withCopy(actions.data, (values) => this.write({ port, id: -1, form: actions.form, values }, 0, 0))
+      : 0;
     if (rule) resetBound(this.arena, rule);
     group.miss = rule;
+    group.users += Math.sign(rule) - Math.sign(old);
     if (old) this.discard(old);
-    for (const released of [old, !rule]) if (released) this.groups.release(group);
   }
 
   formOf(rule: number): CompiledForm {

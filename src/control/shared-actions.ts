@@ -75,7 +75,14 @@ export class SharedActions implements Resource {
     const old = this.inside(entry.record);
     this.fill(entry.record, port, id, lowered);
     this.discard(old);
-    entry.description = { ...entry.description, actions: lowered.actions };
+    this.redescribe(port, id, lowered.actions);
+  }
+
+  /** Changes what the rules that are made from now on are told. */
+  redescribe(port: number, id: number, actions: readonly Action[]): void {
+    const entry = this.ofPort(port).get(id);
+    entry.description = { ...entry.description, actions };
+    this.workshop.catalogueChanged();
   }
 
   destroy(port: number, id: number): void {

@@ -20,6 +20,8 @@ export interface Statistics {
   seconds: number;
   ports: PortStatistics[];
   drops: Record<DropReason, number>;
+  /** Packets that rules made. */
+  copies: number;
   /** Packets that the application transmitted, and that were delivered to the queues that it claimed. */
   injected: number;
   delivered: number;
@@ -64,7 +66,7 @@ export class Books {
     return Object.fromEntries(entries);
   }
 
-  total(counter: 'injected' | 'delivered'): number {
+  total(counter: 'copies' | 'injected' | 'delivered'): number {
     return this.sum((worker) => worker + WorkerRecord[counter].offset);
   }
 
@@ -73,7 +75,7 @@ export class Books {
     const all = (counter: 'rxPackets' | 'txPackets'): number =>
       Array.from({ length: this.portCount }, (_, port) => this.portTotal(port, counter)).reduce((a, b) => a + b);
     const left = Object.values(this.drops()).reduce((a, b) => a + b, all('txPackets') + this.total('delivered'));
-    return all('rxPackets') + this.total('injected') - left;
+    return all('rxPackets') + this.total('injected') + this.total('copies') - left;
   }
 
   private portTotal(port: number, counter: Exclude<keyof typeof PortCounters, 'SIZE' | 'queuePackets'>): number {

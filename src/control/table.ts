@@ -15,14 +15,18 @@ import type { Arena } from '../memory/arena.js';
 import type { Group } from './group.js';
 import type { TemplateTable } from './template-table.js';
 
-function classifierFor(context: ClassifierContext, record: number, { method, key, keySize }: MatchShape): Classifier {
+function classifierFor(
+  context: ClassifierContext,
+  record: number,
+  { method, key, keySize, inverted, passthru }: MatchShape,
+): Classifier {
   switch (method) {
     case 'exact':
       return new ExactTable(context, record, keySize);
     case 'prefix':
       return new PrefixTrie(context, record);
     case 'ternary':
-      return new TupleSpace(context, record, key, keySize);
+      return new TupleSpace(context, record, key, keySize, { inverted, passthru });
     case 'indexed':
       return new IndexTable(context, record, keySize);
   }
@@ -40,7 +44,7 @@ export class Table {
   constructor(
     private readonly context: ClassifierContext,
     readonly group: Group,
-    match: MatchShape,
+    readonly match: MatchShape,
     readonly matcherSlot: number,
     readonly owner?: TemplateTable,
   ) {

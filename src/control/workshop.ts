@@ -1,6 +1,6 @@
 import { randomFillSync } from 'node:crypto';
 import { type ClassifierContext, resetBound } from '../classify/classifier.js';
-import { NO_RULE } from '../classify/records.js';
+import { NO_RULE, NO_RULE_SINCE_PASSTHRU } from '../classify/records.js';
 import { controlModule } from '../compile/runtime/index.js';
 import type { Arena } from '../memory/arena.js';
 import type { Heap } from '../memory/heap.js';
@@ -26,7 +26,7 @@ export class Workshop implements ClassifierContext {
     const { arena } = heap;
     this.arena = arena;
     this.reclaimer = this.createReclaimer((address) => heap.free(address));
-    resetBound(arena, NO_RULE);
+    for (const record of [NO_RULE, NO_RULE_SINCE_PASSTHRU]) resetBound(arena, record);
     randomFillSync(arena.bytes(ROOT + Root.seeds.offset, Root.seeds.size));
     for (const kind of ['crc32', 'crc16'] as const) arena.u32.set(CRCS[kind].table, (ROOT + Root[kind].offset) / 4);
     this.hash = instantiate<{ hashKey: ClassifierContext['hash'] }>(optimise(controlModule()), {
@@ -37,6 +37,17 @@ export class Workshop implements ClassifierContext {
   createReclaimer(release: (address: number) => void): Reclaimer {
     const readers = this.workers.map((record) => record + WorkerRecord.reading.offset);
     return this.reclaimers[this.reclaimers.push(new Reclaimer(this.arena, readers, release)) - 1];
+  }
+
+  /** Runs `body` with the address of a copy of some bytes. */
+  withCopy<T>(bytes: Uint8Array, body: (address: number) => T): T {
+    const address = this.heap.allocate(bytes.length);
+    this.arena.u8.set(bytes, address);
+    try {
+      return body(address);
+    } finally {
+      this.heap.free(address);
+    }
   }
 
   /** Tells the application's threads that what they know of tables and indirect actions may be out of date. */

@@ -1,6 +1,6 @@
 /** A worker's dealings with the application: the packets that it delivers, and those that it takes. */
 import { HEADROOM } from '../memory/frame-pool.js';
-import { FROM_APPLICATION, Packet, Stage as PacketStage } from '../memory/packet.js';
+import { Extras, Flag, FROM_APPLICATION, Packet, Stage as PacketStage } from '../memory/packet.js';
 import { ClaimRecord, Copy, PacketRing } from '../memory/packet-ring.js';
 import { Phase, ROOT, Root } from '../memory/root.js';
 import { BURST, WorkerRecord } from '../memory/worker-record.js';
@@ -56,6 +56,9 @@ export class Deliverer implements Transmitter {
     arena.set32(copy, Copy.hash, arena.get32(packet, Packet.hash));
     arena.set16(copy, Copy.port, arena.get16(packet, Packet.source) & ~FROM_APPLICATION);
     arena.set16(copy, Copy.flags, arena.get16(packet, Packet.flags));
+    const extras = arena.get16(packet, Packet.flags) & Flag.extras ? arena.get32(packet, Packet.extras) : 0;
+    arena.set32(copy, Copy.meta, extras && arena.get32(extras, Extras.meta));
+    arena.set32(copy, Copy.tunnel, extras && arena.get32(extras, Extras.tunnel));
     ring.commit(copy);
     const waiting = arena.word(claim, ClaimRecord.waiting);
     if (Atomics.exchange(arena.i32, waiting, 0) === 1) Atomics.notify(arena.i32, waiting);
@@ -113,7 +116,13 @@ export class InjectStage implements Stage {
     const [port, length] = [arena.get16(copy, Copy.port), arena.get32(copy, Copy.length)];
     const data = arena.get32(packet, Packet.buffer) + HEADROOM;
     arena.u8.copyWithin(data, copy + Copy.bytes.offset, copy + Copy.bytes.offset + length);
-    arena.u8.fill(0, packet, packet + Packet.buffer.offset);
+    arena.u8.fill(0, packet, packet + Packet.extras.offset);
+    if (arena.get32(copy, Copy.meta)) {
+      const extras = arena.get32(packet, Packet.extras);
+      arena.u8.fill(0, extras, extras + Extras.SIZE);
+      arena.set32(extras, Extras.meta, arena.get32(copy, Copy.meta));
+      arena.set16(packet, Packet.flags, Flag.extras);
+    }
     arena.set32(packet, Packet.data, data);
     arena.set32(packet, Packet.length, length);
     arena.set32(packet, Packet.missing, 0);

@@ -1,9 +1,9 @@
 import { libc, type Pointer, pointerInto } from '../linux/libc.js';
 import { Arena } from '../memory/arena.js';
 import { FrameCache } from '../memory/frame-cache.js';
-import { FramePool } from '../memory/frame-pool.js';
-import { Drop, type DropReason, Packet } from '../memory/packet.js';
-import { WorkerRecord } from '../memory/worker-record.js';
+import { FramePool, HEADROOM } from '../memory/frame-pool.js';
+import { Drop, type DropReason, Extras, Flag, Packet } from '../memory/packet.js';
+import { LIST_CAPACITY, WorkerRecord } from '../memory/worker-record.js';
 import type { Log, PortContext } from '../ports/port.js';
 import type { WorkerTask } from './plan.js';
 import { type Kernels, Runtime } from './runtime.js';
@@ -34,7 +34,7 @@ export class WorkerContext implements PortContext {
       new FramePool(this.arena, task.frames),
       this.worker + WorkerRecord.cache.offset,
     );
-    this.runtime = new Runtime(this.arena, task);
+    this.runtime = new Runtime(this.arena, task, (packet) => this.copyPacket(packet));
     this.kernels = this.runtime.kernels;
     this.replaying = task.replaying;
     this.timespec = pointerInto(this.arena, this.worker + WorkerRecord.seconds.offset);
@@ -61,6 +61,34 @@ export class WorkerContext implements PortContext {
     // A time of 0 is a valid one, so 1 is added to tell it from none.
     if (latest === 0n) arena.set64(worker, WorkerRecord.firstTime, timeOf(0) + 1n);
     if (timeOf(count - 1) >= latest) arena.set64(worker, WorkerRecord.latestTime, timeOf(count - 1) + 1n);
+  }
+
+  /** Adds a copy of a packet to the burst. Returns 0 if there is no room for one. */
+  private copyPacket(packet: number): number {
+    const { arena, worker, frames, kernels } = this;
+    const count = arena.get32(worker, WorkerRecord.count);
+    const [data, length] = [arena.get32(packet, Packet.data), arena.get32(packet, Packet.length)];
+    const offset = data - arena.get32(packet, Packet.buffer);
+    kernels.add(worker + WorkerRecord.copies.offset, 1);
+    if (
+      count === LIST_CAPACITY ||
+      frames.take(frames.pool.classFor(offset + length - HEADROOM), this.burst + count * 4, 1) === 0
+    ) {
+      kernels.add(worker + WorkerRecord.drops.offset + Drop['no-frames'] * 8, 1);
+      return 0;
+    }
+    const copy = arena.u32[(this.burst >>> 2) + count];
+    const flags = arena.get16(packet, Packet.flags);
+    arena.set32(worker, WorkerRecord.count, count + 1);
+    arena.copyWords(copy, packet, Packet.extras.offset);
+    arena.set32(copy, Packet.data, arena.get32(copy, Packet.buffer) + offset);
+    arena.set32(copy, Packet.missing, arena.get32(packet, Packet.missing));
+    arena.set32(copy, Packet.group, 0);
+    arena.set16(copy, Packet.flags, flags & ~Flag.passed);
+    arena.u8.copyWithin(arena.get32(copy, Packet.data), data, data + length);
+    if (flags & Flag.extras)
+      arena.copyWords(arena.get32(copy, Packet.extras), arena.get32(packet, Packet.extras), Extras.SIZE);
+    return copy;
   }
 
   drop(list: number, count: number, reason: DropReason): void {

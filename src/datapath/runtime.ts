@@ -10,7 +10,8 @@ import type { Part, WorkerTask } from './plan.js';
 export interface Kernels extends PortKernels {
   /** Counts the packets as received by a port, and starts them on their way. */
   admit(worker: number, count: number, port: number, stamped: number): void;
-  applyRules(worker: number, count: number): void;
+  /** Returns how many packets the burst has now, with the copies that rules made. */
+  applyRules(worker: number, count: number): number;
   /** These return how many outlets they used. */
   sortByPort(worker: number, count: number): number;
   sortByFlow(worker: number, count: number, ways: number): number;
@@ -24,6 +25,7 @@ export class Runtime {
   constructor(
     private readonly arena: Arena,
     private readonly task: WorkerTask,
+    private readonly copyPacket: (packet: number) => number,
   ) {
     const env = { memory: arena.memory, table: this.table, installParts: () => this.installParts() };
     this.kernels = instantiate<Kernels>(task.runtime, env);
@@ -38,7 +40,10 @@ export class Runtime {
       const part: Part | undefined = receiveMessageOnPort(this.task.parts)?.message;
       if (!part) throw new Error('a compiled part was announced but not posted');
       if (part.slot >= table.length) table.grow(part.slot + 1);
-      table.set(part.slot, instantiate<{ run: () => number }>(part.module, { memory: arena.memory }).run);
+      table.set(
+        part.slot,
+        instantiate<{ run: () => number }>(part.module, { memory: arena.memory, copyPacket: this.copyPacket }).run,
+      );
       arena.set32(record, WorkerRecord.parts, arena.get32(record, WorkerRecord.parts) + 1);
     }
   }

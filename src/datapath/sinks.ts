@@ -64,9 +64,9 @@ export class Pipeline implements Sink {
 
   accept(count: number): void {
     this.reader.enter();
-    this.context.kernels.applyRules(this.context.worker, count);
+    const withCopies = this.context.kernels.applyRules(this.context.worker, count);
     this.reader.leave();
-    this.next.accept(count);
+    this.next.accept(withCopies);
   }
 }
 

@@ -1,14 +1,16 @@
 /** Fills an action template's open fields from each rule. */
-import { checkActionCount, variantOf } from './action-plan.js';
+
 import type { ActionDefinition } from './actions/definition.js';
 import type { Action, PartialAction } from './actions/index.js';
 import {
   type Arguments,
   actionDefinition,
   blame,
+  checkActionCount,
   checkArgument,
   checkFieldNames,
   scalarArgument,
+  variantOf,
 } from './arguments.js';
 import { FlowError } from './errors.js';
 import type { Scope } from './scope.js';
@@ -26,7 +28,7 @@ function readEntry(given: PartialAction, index: number, scope: Scope): Entry {
   checkFieldNames(definition, action, index);
   const constants: Record<string, unknown> = { action: action.action };
   for (const [field, parameter] of Object.entries(definition.parameters)) {
-    const value = (action as Arguments)[field];
+    const value = (action as unknown as Arguments)[field];
     if (value === undefined) continue;
     try {
       checkArgument(parameter, value, scope);
@@ -63,7 +65,9 @@ export class ActionTemplatePlan {
       Object.keys(definition.parameters).filter(
         (field) => !(field in constants || definition.parameters[field].optional),
       );
-    if (this.entries.some((entry) => entry.definition.variant && open(entry).length > 0)) return undefined;
+    const decidesShape = (entry: Entry): boolean =>
+      open(entry).some((field) => entry.definition.variant || !('width' in entry.definition.parameters[field]));
+    if (this.entries.some(decidesShape)) return undefined;
     return this.entries.map((entry, identifier) => ({
       ...(entry.definition.name === 'count' ? { identifier } : {}),
       ...Object.fromEntries(open(entry).map((field) => [field, 0])),
@@ -81,7 +85,12 @@ export class ActionTemplatePlan {
       const own = (given ? given[index] : constants) as Action;
       if (own.action !== constants.action) this.mismatch(index);
       checkFieldNames(definition, own, index);
-      actions[index] = fixed === 'none' ? own : fixed === 'all' ? constants : { ...own, ...constants };
+      actions[index] =
+        fixed === 'none'
+          ? own
+          : fixed === 'all'
+            ? constants
+            : ({ ...(own as object), ...(constants as object) } as Action);
       if (definition.variant) variant += `${variantOf(actions[index], index, this.scope)}/`;
     }
     return variant;

@@ -1,7 +1,11 @@
 /** Reads a pattern's items into conditions on fields, applying rte_flow's rules for masks and ranges. */
+
+import { MAX_KEY_SIZE } from '../memory/root.js';
 import { allOnes, getBits, setBits, toInteger, type Value, ValueError } from '../protocol/values.js';
 import { FlowError, type FlowErrorType } from './errors.js';
-import { ITEMS, type Item, type ItemDefinition, type Match } from './items.js';
+import type { ItemDefinition, ItemFields, Match, Resolved } from './items/definition.js';
+import { HARDWARE_ITEMS, ITEMS, type Item } from './items/index.js';
+import type { Scope } from './scope.js';
 import type { Field } from './shape.js';
 import { suggest } from './suggest.js';
 
@@ -25,7 +29,6 @@ export interface Condition {
 }
 
 type Parts = Exclude<Match<Value>, Value>;
-export type ItemFields = Readonly<Record<string, Match<Value> | undefined>>;
 
 const PARTS = ['spec', 'mask', 'prefix', 'last'];
 
@@ -37,26 +40,55 @@ export function definitionOf(item: Item, index: number): ItemDefinition {
   const definition = ITEMS.get(item?.item);
   if (definition) return definition;
   const name = String(item?.item);
-  throw new FlowError('item', `unknown item "${name}"${suggest(name, [...ITEMS.keys()])}`, { item: index });
+  const message = HARDWARE_ITEMS.get(name)?.about ?? `unknown item "${name}"${suggest(name, [...ITEMS.keys()])}`;
+  throw new FlowError('item', message, { item: index });
 }
 
-export function fieldOf(definition: ItemDefinition, name: string, item: number): Field {
-  if (Object.hasOwn(definition.fields, name)) return definition.fields[name];
+function checkField(definition: Pick<ItemDefinition, 'name' | 'fields'>, name: string, item: number): void {
+  if (Object.hasOwn(definition.fields, name)) return;
   const message = `${definition.name} has no field "${name}"${suggest(name, Object.keys(definition.fields))}`;
   throw new FlowError('item_spec', message, { item, field: name });
 }
 
 /** One item, with what is needed to blame it. */
 export class ItemReader {
-  readonly definition: ItemDefinition;
-  readonly fields: ItemFields;
+  /** For an item whose settings say what it matches, the definition and the values that they come to. */
+  definition: Resolved & { readonly name: string; readonly fields: Readonly<Record<string, Field>> };
+  fields: ItemFields;
 
   constructor(
     item: Item,
     readonly index: number,
+    scope?: Scope,
+    readonly isTemplate = false,
   ) {
-    this.definition = definitionOf(item, index);
+    const definition = definitionOf(item, index);
+    this.definition = definition as typeof this.definition;
     this.fields = item as ItemFields;
+    if (!scope || !definition.resolve) return;
+    for (const name of this.names()) checkField(definition, name, index);
+    try {
+      const { values = {}, ...resolved } = definition.resolve(this, scope);
+      this.definition = { ...definition, defaultMask: [], ...resolved } as typeof this.definition;
+      this.fields = values;
+    } catch (error) {
+      if (error instanceof FlowError && error.item !== undefined) throw error;
+      if (!(error instanceof FlowError || error instanceof ValueError)) throw error;
+      throw new FlowError('item_spec', `${definition.name}${error instanceof FlowError ? ':' : ''} ${error.message}`, {
+        item: index,
+      });
+    }
+  }
+
+  field(name: string): Field {
+    checkField(this.definition, name, this.index);
+    return this.definition.fields[name];
+  }
+
+  /** A field that is not matched, but says what is. A template may give it as a mask. */
+  setting(name: string): number | undefined {
+    const { spec, mask } = this.parts(name);
+    return (spec ?? mask) === undefined ? undefined : Number(spec ?? mask);
   }
 
   fail(type: FlowErrorType, name: string, problem: string): never {
@@ -65,7 +97,7 @@ export class ItemReader {
 
   integer(name: string, value: Value, type: FlowErrorType = 'item_spec'): number | bigint {
     try {
-      return toInteger(fieldOf(this.definition, name, this.index), value);
+      return toInteger(this.field(name), value);
     } catch (error) {
       if (error instanceof ValueError) this.fail(type, name, error.message);
       throw error;
@@ -78,7 +110,7 @@ export class ItemReader {
 
   /** What a field was given. A plain value is a spec with a full mask. */
   parts(name: string): { spec?: bigint; mask?: bigint; last?: bigint } {
-    const { width } = fieldOf(this.definition, name, this.index);
+    const { width } = this.field(name);
     const match = this.fields[name];
     if (match === undefined) return {};
     if (!isParts(match)) return { spec: BigInt(this.integer(name, match)), mask: allOnes(width) };
@@ -99,12 +131,12 @@ export class ItemReader {
 
 /** A field's spec or last as it stands in the header, where it may have been written through a field that overlaps it. */
 export function overlaid(item: ItemReader, field: Field, part: 'spec' | 'last', name: string): bigint {
-  if (!('offset' in field)) return item.parts(name)[part] ?? 0n;
-  const image = new Uint8Array(item.definition.header?.size ?? 0);
+  if (!('offset' in field) || field.inside) return item.parts(name)[part] ?? 0n;
+  const image = new Uint8Array(MAX_KEY_SIZE);
   for (const written of item.names()) {
     const other = item.definition.fields[written];
     const value = item.parts(written)[part];
-    if ('offset' in other && value !== undefined) setBits(image, other, value);
+    if ('offset' in other && !other.inside && value !== undefined) setBits(image, other, value);
   }
   return getBits(image, field);
 }
@@ -129,25 +161,25 @@ function addMasked(into: Condition[], item: ItemReader): void {
     for (const { name, spec, mask, last } of given) addCondition(into, item, name, spec, mask, last);
     return;
   }
-  for (const name of item.definition.defaultMask) {
+  for (const name of item.definition.defaultMask ?? []) {
     const field = item.definition.fields[name];
     const [spec, last] = [overlaid(item, field, 'spec', name), overlaid(item, field, 'last', name)];
     addCondition(into, item, name, spec, allOnes(field.width), last);
   }
 }
 
-export function checkLength(pattern: readonly Item[]): void {
+export function readItems(pattern: readonly Item[], scope: Scope, isTemplate = false): ItemReader[] {
   if (!Array.isArray(pattern)) throw new FlowError('item_num', 'a pattern is needed, which is an array of items');
   if (pattern.length > MAX_ITEMS) {
     throw new FlowError('item_num', `a pattern has at most ${MAX_ITEMS} items`, { item: MAX_ITEMS });
   }
+  return pattern.map((item, index) => new ItemReader(item, index, scope, isTemplate));
 }
 
-export function readConditions(pattern: readonly Item[]): Condition[] {
-  checkLength(pattern);
+export function readConditions(items: readonly ItemReader[]): Condition[] {
   const conditions: Condition[] = [];
-  for (let index = 0; index < pattern.length; index++) {
-    const item = new ItemReader(pattern[index], index);
+  for (const item of items) {
+    const { index } = item;
     const start = conditions.length;
     for (const name in item.fields) {
       const match = item.fields[name];
@@ -167,7 +199,8 @@ export function readConditions(pattern: readonly Item[]): Condition[] {
 export function unmatchedFields(pattern: readonly Item[]): FlowError[] {
   return pattern.flatMap((given, index) => {
     const item = new ItemReader(given, index);
-    const { fields, defaultMask, name: itemName } = item.definition;
+    const { fields, defaultMask = [], name: itemName } = item.definition;
+    if (definitionOf(given, index).resolve) return [];
     const names = item.names();
     const masked = names.filter((name) => item.parts(name).mask !== undefined);
     const overlap = (a: Field, b: Field): boolean =>

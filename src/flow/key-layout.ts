@@ -1,9 +1,9 @@
 /** Where the fields of a pattern lie in its key. */
 import { alignUp } from '../memory/layout.js';
 import { MAX_KEY_SIZE } from '../memory/root.js';
-import { type Condition, definitionOf } from './conditions.js';
+import type { Condition, ItemReader } from './conditions.js';
 import { FlowError } from './errors.js';
-import type { Item } from './items.js';
+
 import type { Stack } from './layers.js';
 import type { Field, KeyField, MatchShape } from './shape.js';
 
@@ -40,7 +40,7 @@ function place(wanted: readonly Wanted[]): KeyField[] {
 
 /** A pattern's shape, and by condition its place in the key. */
 export function layOutKey(
-  pattern: readonly Item[],
+  items: readonly ItemReader[],
   stack: Stack,
   conditions: readonly Condition[],
   method: MatchShape['method'],
@@ -56,13 +56,13 @@ export function layOutKey(
   const extra = method === 'ternary' ? tupleFields(stack).filter(({ layer, field }) => !isWanted(layer, field)) : [];
   const key = place([...wanted, ...extra]);
   const keySize = alignUp(
-    key.reduce((sum, { size }) => sum + size, 0),
+    key.reduce((sum, { size }) => sum + size, 0) || (method === 'ternary' ? 1 : 0),
     method === 'ternary' ? 16 : 8,
   );
   if (keySize > MAX_KEY_SIZE) {
     throw new FlowError('item_num', `the pattern matches ${keySize} bytes of fields, and the limit is ${MAX_KEY_SIZE}`);
   }
-  const guards = pattern.flatMap((item, index) => definitionOf(item, index).guard ?? []);
+  const guards = items.flatMap(({ definition }) => definition.guard ?? []);
   return {
     shape: { method, layers: stack.layers, guards, key, keySize },
     places: wanted.flatMap(({ field }) => key.filter((entry) => entry.field === field)),

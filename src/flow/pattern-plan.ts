@@ -1,7 +1,6 @@
 /** Splits a plain rule's pattern into its shape and a way to write the values of any pattern of that shape. */
 import { allOnes, writeBytes } from '../protocol/values.js';
-import type { Condition } from './conditions.js';
-import type { Item } from './items.js';
+import type { Condition, ItemReader } from './conditions.js';
 import { hasWideRange, layOutKey } from './key-layout.js';
 import { stackOf } from './layers.js';
 import { type KeyField, type MatchShape, matchSize } from './shape.js';
@@ -13,17 +12,20 @@ function prefixLength({ field, range }: Condition): number {
   return (open & (open + 1)) === 0 ? Math.clz32(open) : 0;
 }
 
+const isInverted = (items: readonly ItemReader[]): boolean =>
+  items.filter(({ definition }) => definition.name === 'invert').length % 2 === 1;
+
 /** A route is a rule that matches one IPv4 prefix and nothing above it. */
-function methodFor(pattern: readonly Item[], conditions: readonly Condition[]): MatchShape['method'] {
-  if (conditions.length === 1 && conditions[0].item === pattern.length - 1 && prefixLength(conditions[0]) > 0)
+function methodFor(items: readonly ItemReader[], conditions: readonly Condition[]): MatchShape['method'] {
+  if (conditions.length === 1 && conditions[0].item === items.length - 1 && prefixLength(conditions[0]) > 0)
     return 'prefix';
   return conditions.some(({ range }) => range) ? 'ternary' : 'exact';
 }
 
 /** Patterns with the same signature share a plan. */
-export function patternSignature(pattern: readonly Item[], conditions: readonly Condition[]): string {
-  let signature: string = methodFor(pattern, conditions);
-  for (const { item } of pattern) signature += `/${item}`;
+export function patternSignature(items: readonly ItemReader[], conditions: readonly Condition[]): string {
+  let signature: string = methodFor(items, conditions);
+  for (const { definition } of items) signature += `/${definition.name}${definition.variant ?? ''}`;
   for (const condition of conditions)
     signature += (hasWideRange(condition) ? '-' : '=') + condition.item + condition.name;
   return signature;
@@ -48,13 +50,12 @@ export class PatternPlan {
   readonly size: number;
   private readonly places: KeyField[];
 
-  constructor(pattern: readonly Item[], conditions: readonly Condition[]) {
-    ({ shape: this.shape, places: this.places } = layOutKey(
-      pattern,
-      stackOf(pattern, conditions),
-      conditions,
-      methodFor(pattern, conditions),
-    ));
+  constructor(items: readonly ItemReader[], conditions: readonly Condition[], passthru?: true) {
+    const inverted = isInverted(items) || undefined;
+    const method = inverted || passthru ? 'ternary' : methodFor(items, conditions);
+    const { shape, places } = layOutKey(items, stackOf(items, conditions), conditions, method);
+    this.shape = { ...shape, inverted, passthru };
+    this.places = places;
     this.size = matchSize(this.shape);
   }
 

@@ -2,23 +2,26 @@
 import { FROM_APPLICATION } from '../memory/packet.js';
 import { crc } from '../protocol/crc.js';
 import { allOnes, tryInteger, type Value, type ValueType, writeBytes } from '../protocol/values.js';
-import { type Condition, checkLength, fieldOf, type ItemFields, ItemReader, isParts, overlaid } from './conditions.js';
+import { type Condition, ItemReader, isParts, overlaid, readItems } from './conditions.js';
 import { FlowError } from './errors.js';
-import { type Item, SOURCE_PORT } from './items.js';
+import type { ItemFields } from './items/definition.js';
+import type { Item } from './items/index.js';
+import { SOURCE_PORT } from './items/metadata.js';
 import { layOutKey } from './key-layout.js';
 import { relax, stackOf } from './layers.js';
 import { writeTernary } from './pattern-plan.js';
+import type { Scope } from './scope.js';
 import { type KeyField, type MatchShape, matchSize } from './shape.js';
 import { hashOf, type PatternTemplate, type TableOptions } from './templates.js';
 
 /** Conditions that hold only the masks. One whose field may have a range spans everything. */
-function readMasks(pattern: readonly Item[]): Condition[] {
-  checkLength(pattern);
-  return pattern.flatMap((given, index) => {
-    const item = new ItemReader(given, index);
+function readMasks(items: readonly ItemReader[]): Condition[] {
+  return items.flatMap((item, index) => {
+    if (item.definition.name === 'invert')
+      throw new FlowError('item', 'a template cannot be inverted: use a plain rule', { item: index });
     const names = item.names();
     const masked = names.filter((name) => item.parts(name).mask !== undefined);
-    return (masked.length > 0 || names.length === 0 ? masked : item.definition.defaultMask).flatMap((name) => {
+    return (masked.length > 0 || names.length === 0 ? masked : (item.definition.defaultMask ?? [])).flatMap((name) => {
       const field = item.definition.fields[name];
       const { mask = allOnes(field.width), last } = item.parts(name);
       return mask === 0n
@@ -44,24 +47,29 @@ export class PatternTemplatePlan {
   /** By item, where each field that the template matches goes. */
   private readonly targets: Target[][];
   private readonly keyMask: Uint8Array;
+  /** By item, what its settings come to, if it has any. */
+  private readonly variants: (string | undefined)[];
   private readonly hashedBytes: number[];
 
   constructor(
     { pattern, relaxed }: PatternTemplate,
+    private readonly scope: Scope,
     private readonly table: Partial<TableOptions> = {},
   ) {
-    this.masks = readMasks(pattern);
+    const items = readItems(pattern, scope, true);
+    this.masks = readMasks(items);
+    this.variants = items.map(({ definition }) => definition.variant);
     this.names = pattern.map(({ item }) => item);
     this.ownPortOnly = Boolean(table.ingress && table.transfer);
     const indexed = (table.insertion ?? 'pattern') !== 'pattern';
     const ranged = this.masks.find(({ range }) => range?.high);
     if (indexed && ranged) throw new FlowError('item_last', 'a table that places rules by index cannot match ranges');
 
-    const strict = stackOf(pattern, this.masks);
+    const strict = stackOf(items, this.masks);
     const port = this.ownPortOnly ? [{ item: pattern.length, name: 'port', field: SOURCE_PORT, value: 0 }] : [];
     const method = indexed ? 'indexed' : ranged ? 'ternary' : 'exact';
     const { shape, places } = layOutKey(
-      pattern,
+      items,
       relaxed ? relax(strict, this.masks) : strict,
       [...this.masks, ...port],
       method,
@@ -98,8 +106,12 @@ export class PatternTemplatePlan {
     if (pattern.length !== names.length) this.mismatch(Math.min(pattern.length, names.length));
     for (let index = 0; index < names.length; index++) {
       if (pattern[index].item !== names[index]) this.mismatch(index);
-      if (shape.method === 'ternary' || !this.writePlain(pattern[index] as ItemFields, index, bytes, start)) {
-        this.writeAny(new ItemReader(pattern[index], index), bytes, start);
+      if (
+        shape.method === 'ternary' ||
+        this.variants[index] !== undefined ||
+        !this.writePlain(pattern[index] as ItemFields, index, bytes, start)
+      ) {
+        this.writeAny(new ItemReader(pattern[index], index, this.scope), bytes, start);
       }
     }
     if (shape.keyMask) for (let at = 0; at < shape.keySize; at++) bytes[start + at] &= this.keyMask[at];
@@ -119,7 +131,7 @@ export class PatternTemplatePlan {
   /** Fields of a rule that have no effect, because the template has no mask for them. */
   unmatched(pattern: readonly Item[]): FlowError[] {
     return pattern.flatMap((given, item) =>
-      new ItemReader(given, item)
+      new ItemReader(given, item, this.scope)
         .names()
         .filter((name) => !this.targets[item].some((target) => target.name === name))
         .map(
@@ -144,8 +156,10 @@ export class PatternTemplatePlan {
   }
 
   private writeAny(item: ItemReader, bytes: Uint8Array, start: number): void {
+    if (item.definition.variant !== this.variants[item.index])
+      item.fail('item', 'settings', "must be the same as the template's");
     for (const name of item.names()) {
-      fieldOf(item.definition, name, item.index);
+      item.field(name);
       const allowed = this.masks.some((mask) => mask.item === item.index && mask.name === name && mask.range?.high);
       if (!allowed && isParts(item.fields[name]) && item.parts(name).last) {
         item.fail('item_last', name, 'can have a range only if the pattern template gives it a last');

@@ -1,20 +1,26 @@
 /** A rule as plain data, and its lowering to a form and values. Validation and creation both come through here. */
-import { ActionPlan, actionSignature } from './action-plan.js';
+import { ActionPlan } from './action-plan.js';
 import type { Action } from './actions/index.js';
-import { noSuch } from './arguments.js';
+import { TUNNEL_OFFLOAD_ACTIONS } from './actions/tunnel-offload.js';
+import { actionSignature, implicitAction, noSuch } from './arguments.js';
 import { ATTRIBUTES, type Attributes, checkAttributes, checkKeys, directionOf } from './attributes.js';
-import { type Condition, readConditions } from './conditions.js';
+import { type Condition, readConditions, readItems } from './conditions.js';
 import { FlowError } from './errors.js';
-import { type Item, SOURCE_PORT } from './items.js';
+import type { Item } from './items/index.js';
+import { SOURCE_PORT, TUNNEL_ID } from './items/metadata.js';
 import { PatternPlan, patternSignature } from './pattern-plan.js';
-import type { Scope } from './scope.js';
-import type { Form, MatchShape } from './shape.js';
+import { type Scope, tunnelKey } from './scope.js';
+import type { Form } from './shape.js';
 
 export interface Rule extends Attributes {
   pattern: readonly Item[];
   actions: readonly Action[];
   /** A name of the application's own for the rule, of up to 64 bits. */
   userId?: number | bigint;
+  /** The id of a tunnel. The rule marks its packets as belonging to that. */
+  tunnelSet?: number;
+  /** The id of a tunnel. The rule matches only packets that belong to that, and first removes their outer headers. */
+  tunnelMatch?: number;
 }
 
 /** What all rules of one form share. */
@@ -27,12 +33,17 @@ export interface RulePlan {
 export interface LoweredRule {
   readonly plan: RulePlan;
   readonly conditions: readonly Condition[];
+  /** With those that the attributes imply. */
+  readonly actions: readonly Action[];
 }
 
-const RULE_KEYS = [...ATTRIBUTES, 'pattern', 'actions', 'userId'];
+const RULE_KEYS = [...ATTRIBUTES, 'pattern', 'actions', 'userId', 'tunnelSet', 'tunnelMatch'];
 
-export const headersOf = ({ layers }: MatchShape): string[] =>
-  layers.flatMap(({ headers }) => headers.map(({ name }) => name));
+function impliedActions({ tunnelSet, tunnelMatch }: Rule): Action[] {
+  return [tunnelSet, tunnelMatch].flatMap((id, n) =>
+    id === undefined ? [] : implicitAction(TUNNEL_OFFLOAD_ACTIONS[n], { id }),
+  );
+}
 
 /** For actions that belong to no pattern. */
 export function actionsOnly({ shape: actions, names: actionNames }: ActionPlan): Form {
@@ -49,28 +60,65 @@ export class RuleLowering {
   private readonly plans = new Map<string, RulePlan>();
 
   lower(rule: Rule, scope: Scope): LoweredRule {
+    if (rule.tunnelSet === undefined && rule.tunnelMatch === undefined)
+      return this.lowerWith(rule, rule.actions, scope);
+    const implied = impliedActions(rule);
+    for (const id of [rule.tunnelSet, rule.tunnelMatch]) if (id !== undefined) scope.tunnel(id);
+    try {
+      return this.lowerWith(rule, [...implied, ...rule.actions], scope);
+    } catch (error) {
+      if (!(error instanceof FlowError && error.action !== undefined)) throw error;
+      throw new FlowError(error.type, error.message, {
+        field: error.field,
+        action: error.action < implied.length ? undefined : error.action - implied.length,
+      });
+    }
+  }
+
+  private lowerWith(rule: Rule, actions: readonly Action[], scope: Scope): LoweredRule {
     checkKeys(rule, RULE_KEYS, 'a rule');
     checkAttributes(rule);
     if (rule.userId !== undefined) checkUserId(rule.userId);
     const direction = directionOf(rule);
     const ownPortOnly = direction === 'transfer' && Boolean(rule.ingress);
-    const conditions = readConditions(rule.pattern);
+    const items = readItems(rule.pattern, scope);
+    const conditions = readConditions(items);
     for (const { field, range, value, item, name } of conditions) {
       if (field !== SOURCE_PORT || range || value < scope.ports) continue;
       throw new FlowError('item_spec', noSuch('port', value, scope), { item, field: name });
     }
-    if (ownPortOnly)
-      conditions.push({ item: rule.pattern.length, name: 'port', field: SOURCE_PORT, value: scope.port });
+    const unwritten = { item: items.length };
+    if (ownPortOnly) conditions.push({ ...unwritten, name: 'port', field: SOURCE_PORT, value: scope.port });
+    if (rule.tunnelMatch !== undefined)
+      conditions.push({
+        ...unwritten,
+        name: 'tunnel',
+        field: TUNNEL_ID,
+        value: tunnelKey(scope.port, rule.tunnelMatch),
+      });
 
-    const signature = direction + patternSignature(rule.pattern, conditions) + actionSignature(rule.actions, scope);
+    const signature = direction + patternSignature(items, conditions) + actionSignature(actions, scope);
     let plan = this.plans.get(signature);
     if (!plan) {
-      const pattern = new PatternPlan(rule.pattern, conditions);
-      const actions = new ActionPlan(rule.actions, direction, scope, headersOf(pattern.shape));
-      const names = { itemNames: rule.pattern.map(({ item }) => item), actionNames: actions.names };
-      plan = { form: { match: pattern.shape, actions: actions.shape, ...names, ownPortOnly }, pattern, actions };
+      const first = new PatternPlan(items, conditions);
+      const actionPlan = new ActionPlan(
+        actions,
+        direction,
+        scope,
+        first.shape.inverted ? undefined : first.shape.layers,
+      );
+      const pattern = actionPlan.passthru ? new PatternPlan(items, conditions, true) : first;
+      const names = {
+        itemNames: rule.pattern.map(({ item }) => item),
+        actionNames: rule.actions.map(({ action }) => action),
+      };
+      plan = {
+        form: { match: pattern.shape, actions: actionPlan.shape, ...names, ownPortOnly },
+        pattern,
+        actions: actionPlan,
+      };
       this.plans.set(signature, plan);
     }
-    return { plan, conditions };
+    return { plan, conditions, actions };
   }
 }

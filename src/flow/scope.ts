@@ -1,10 +1,19 @@
 /** What a rule is checked against. */
 import type { Action } from './actions/index.js';
+import type { FlexItem } from './flex.js';
 import type { Direction } from './shape.js';
+
+export const TUNNEL_TYPES = ['vxlan', 'gre', 'nvgre', 'geneve'] as const;
+export type TunnelType = (typeof TUNNEL_TYPES)[number];
+
+/** What a packet carries to say that it belongs to one of a port's tunnels. */
+export const tunnelKey = (port: number, id: number): number => port * 2 ** 16 + id;
 
 export interface Limits {
   readonly ports: number;
   readonly queues: number;
+  /** By port. */
+  readonly kernelPorts: readonly (number | undefined)[];
 }
 
 /** An indirect action, as the rules that use it need to know it. */
@@ -24,4 +33,12 @@ export interface Scope extends Limits {
   readonly port: number;
   /** Throws if there is none. */
   shared(port: number, id: number): SharedAction;
+  flexItem(id: number): FlexItem;
+  tunnel(id: number): TunnelType;
+  /** The port that is this one's TAP device to the kernel. */
+  kernelPort(): number | undefined;
+  /** Checks a list of actions inside an action, and gives whatever in it shapes the code. */
+  signature(actions: readonly object[]): string;
+  /** A number by which action data can name a value that is too large to hold. Equal values get the same. */
+  intern(value: unknown): number;
 }

@@ -3,21 +3,72 @@
  * values become a record in shared memory. Shapes are plain data and say nothing of WebAssembly.
  */
 import type { Layer } from '../protocol/catalogue.js';
-import type { Bits, Header, HeaderField } from '../protocol/header.js';
+import type { Bits, HeaderField, Locator } from '../protocol/header.js';
+import type { ActionShape, Reference } from './steps.js';
+
+export type * from './steps.js';
 
 export type Direction = 'transfer' | 'ingress' | 'egress';
 
-/** The members of a packet's descriptor that rules can match. */
-export type Metadata = 'source' | 'flags' | 'mark';
+/** The members of a packet's descriptor and its extras. */
+export type Metadata =
+  | 'source'
+  | 'flags'
+  | 'mark'
+  | 'hash'
+  | 'queue'
+  | 'color'
+  | 'meta'
+  | 'tag'
+  | 'random'
+  | 'quota'
+  | 'conntrack'
+  | 'tunnel';
+
+/** Bits to read or write. A packet that lacks the layers has no such bits. */
+export type Place =
+  /** Of the last of the layers. `guard` are other layers that the packet must have. */
+  | {
+      readonly in: 'packet';
+      readonly layers: readonly Layer[];
+      readonly bits: Bits & { readonly inside?: Locator };
+      readonly guard?: readonly Layer[];
+    }
+  /** `shift` counts from the least significant bit. */
+  | { readonly in: 'metadata'; readonly member: Metadata; readonly index?: number; readonly shift: number };
+
+export type Comparison = 'eq' | 'ne' | 'lt' | 'le' | 'gt' | 'ge';
+
+export type Computation =
+  | { readonly of: 'ptype' }
+  | { readonly of: 'integrity'; readonly level: number }
+  | { readonly of: 'place'; readonly place: Place }
+  | {
+      readonly of: 'comparison';
+      readonly op: Comparison;
+      readonly a: Place;
+      readonly b: Place | number;
+      readonly width: number;
+    };
+
+/** Up to 32 bits that are worked out from the whole packet. */
+export interface ComputedField {
+  readonly format: 'integer';
+  readonly width: number;
+  readonly computed: Computation;
+}
 
 /** The low `width` bits of something that is known about a packet but is not in it. */
 export interface MetadataField {
   readonly format: 'integer';
   readonly width: number;
   readonly member: Metadata;
+  /** Which tag. */
+  readonly index?: number;
+  readonly words?: Readonly<Record<string, number>>;
 }
 
-export type Field = HeaderField | MetadataField;
+export type Field = HeaderField | MetadataField | ComputedField;
 
 /** A test of the descriptor that is the same for all rules of a shape. */
 export interface Guard {
@@ -56,64 +107,14 @@ export interface MatchShape {
   /** The bytes of a mask that is the same for all rules, as a template's is. */
   readonly keyMask?: readonly number[];
   readonly indexing?: Indexing;
+  /** A ternary rule that matches the packets which its pattern does not. */
+  readonly inverted?: boolean;
+  /** Ternary rules after which the lookup goes on, so that one must not hide another. */
+  readonly passthru?: boolean;
   readonly layers: readonly Layer[];
   readonly guards: readonly Guard[];
   readonly key: readonly KeyField[];
   readonly keySize: number;
-}
-
-/** An offset into a rule's action data. */
-export type Slot = number;
-
-export type Step =
-  | { readonly do: 'count'; readonly counter: Slot }
-  | { readonly do: 'age'; readonly timer: Slot }
-  /** An indirect action: steps whose slots lie in data that several rules share. */
-  | { readonly do: 'shared'; readonly handle: Slot; readonly steps: readonly Step[] }
-  | { readonly do: 'mark'; readonly id: Slot }
-  /** Replaces whole bytes of the last of the layers, if the packet has them. */
-  | { readonly do: 'write'; readonly layers: readonly Layer[]; readonly bits: Bits; readonly value: Slot }
-  | { readonly do: 'decrementTtl' }
-  /** Removes the layers, if the packet has them. */
-  | { readonly do: 'decapsulate'; readonly layers: readonly Layer[] }
-  | Encapsulation
-  | Fate;
-
-export interface Encapsulation {
-  readonly do: 'encapsulate';
-  readonly bytes: Slot;
-  readonly size: number;
-  readonly headers: readonly { readonly header: Header; readonly at: number }[];
-  /** The offset of a UDP source port that takes the inner flow's hash. */
-  readonly entropyAt?: number;
-}
-
-export type Fate =
-  | { readonly do: 'drop' }
-  | { readonly do: 'jump'; readonly group: Slot; readonly index?: Slot }
-  | { readonly do: 'queue'; readonly index: Slot }
-  /** To the egress rules of a port, or with no slot of the port that it came from. */
-  | { readonly do: 'send'; readonly port?: Slot }
-  /** To the ingress rules of a port. */
-  | { readonly do: 'receive'; readonly port: Slot };
-
-/** Something that the control thread owns. The rule gives its number, and the control thread puts its address there. */
-export interface Reference {
-  readonly kind: 'counter' | 'group' | 'timer' | 'shared' | 'table';
-  readonly slot: Slot;
-  /** The index of the action that has it. */
-  readonly action: number;
-}
-
-/** The kinds that are made for the rule when it needs them, and so cannot be missing. */
-export const OWN_REFERENCES: readonly Reference['kind'][] = ['counter', 'group', 'timer'];
-
-export interface ActionShape {
-  readonly direction: Direction;
-  readonly steps: readonly Step[];
-  readonly references: readonly Reference[];
-  /** A multiple of 8. */
-  readonly dataSize: number;
 }
 
 /** A pattern's shape with an action list's: the hidden template of every rule that has both. */
@@ -126,6 +127,17 @@ export interface Form {
   /** The older `ingress transfer`. */
   readonly ownPortOnly: boolean;
 }
+
+/** The kinds of reference that are made for the rule when it needs them, and so cannot be missing. */
+export const OWN_REFERENCES: readonly Reference['kind'][] = [
+  'counter',
+  'tally',
+  'group',
+  'timer',
+  'rss',
+  'quota',
+  'connection',
+];
 
 export function matchSize(shape: MatchShape): number {
   return shape.keySize * (shape.method === 'ternary' ? 3 : 1);

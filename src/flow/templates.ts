@@ -1,7 +1,7 @@
 /** Templates and their tables, as plain data. */
 import type { PartialAction } from './actions/index.js';
 import type { Attributes, Directions } from './attributes.js';
-import type { Item } from './items.js';
+import type { Item } from './items/index.js';
 import type { TableHash } from './shape.js';
 
 export const INSERTIONS = ['pattern', 'index', 'index_with_pattern'] as const;

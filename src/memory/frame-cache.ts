@@ -4,6 +4,7 @@ import { bytes, layout } from './layout.js';
 
 const CAPACITY = 512;
 const REFILL = 128;
+export const MOST_AT_ONCE = 256;
 
 export const CacheRecord = layout({ count: 'u32', stack: bytes(CAPACITY * 4, 4) });
 
@@ -25,7 +26,7 @@ export class FrameCache {
     this.firstLarge = pool.classes[1].descriptors;
   }
 
-  /** Fills a list with up to `wanted` frames of a class (at most 256), and returns how many there were. */
+  /** Fills a list with up to `wanted` frames of a class (at most MOST_AT_ONCE), and returns how many there were. */
   take(size: number, list: number, wanted: number): number {
     if (size > 0) return this.pool.take(size, list, wanted);
     const { arena } = this;
@@ -37,8 +38,12 @@ export class FrameCache {
     return count;
   }
 
-  /** Takes ownership of the frames in a list (at most 256). */
+  /** Takes ownership of the frames in a list. */
   give(list: number, count: number): void {
+    if (count > MOST_AT_ONCE) {
+      this.pool.give(list, count);
+      return;
+    }
     const { arena, firstLarge } = this;
     const { i32 } = arena;
     if (arena.get32(this.record, CacheRecord.count) + count > CAPACITY) this.shrink(REFILL);

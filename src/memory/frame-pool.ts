@@ -7,7 +7,7 @@
 import type { Arena } from './arena.js';
 import type { Heap } from './heap.js';
 import { alignUp, CACHE_LINE, PAGE } from './layout.js';
-import { Packet } from './packet.js';
+import { Extras, Packet } from './packet.js';
 
 /** Room in front of a received packet for the headers that rules add. */
 export const HEADROOM = 512;
@@ -28,10 +28,12 @@ export interface FrameClass {
 function createClass(heap: Heap, capacity: number, count: number, stride: number, descriptors: number): FrameClass {
   const { arena } = heap;
   const frames = heap.allocate(count * stride);
+  const extras = heap.allocate(count * Extras.SIZE);
   const bitmap = heap.allocate(alignUp(count / 8, CACHE_LINE));
   arena.u8.fill(0xff, bitmap, bitmap + count / 8);
   for (let n = 0; n < count; n++) {
     arena.set32(descriptors + n * Packet.SIZE, Packet.buffer, frames + n * stride);
+    arena.set32(descriptors + n * Packet.SIZE, Packet.extras, extras + n * Extras.SIZE);
   }
   return { capacity, count, stride, frames, descriptors, bitmap };
 }

@@ -19,6 +19,8 @@ export const Copy = layout({
   time: 'u64',
   mark: 'u32',
   hash: 'u32',
+  meta: 'u32',
+  tunnel: 'u32',
   queue: 'u32',
   port: 'u16',
   flags: 'u16',

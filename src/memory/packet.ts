@@ -2,7 +2,7 @@
  * A frame's descriptor. Descriptors lie in an array of their own, apart from the bytes, and a descriptor's address is
  * the handle that lists and rings carry. Whoever holds the handle owns the descriptor and the frame.
  */
-import { layout } from './layout.js';
+import { bytes, layout } from './layout.js';
 
 export const Packet = layout({
   /** The address of the first byte. */
@@ -31,7 +31,8 @@ export const Packet = layout({
   mark: 'u32',
   /** Valid with Flag.hashed. */
   hash: 'u32',
-  meta: 'u32',
+  /** The address of its `Extras`, which never changes. */
+  extras: 'u32',
   /** The start of the frame, which never changes. */
   buffer: 'u32',
   /** What its next stop needs to know: an index into a table, or the claim that it is delivered to. */
@@ -42,10 +43,30 @@ export const Packet = layout({
   lentTo: 'u32',
 });
 
+export const TAGS = 16;
+
+/** What few rules need. It is valid with Flag.extras, and the first that needs it clears it. */
+export const Extras = layout({
+  /** With Flag.passed, the rank of the last passthru rule, and the visit to a group that it was in. */
+  serial: 'f64',
+  priority: 'u32',
+  group: 'u32',
+  jumps: 'u8',
+  quota: 'u8',
+  conntrack: 'u8',
+  random: 'u16',
+  meta: 'u32',
+  tunnel: 'u32',
+  tag: bytes(TAGS * 4, 64),
+});
+
+export const QuotaState = { pass: 1, block: 2 };
+export const ConntrackState = { valid: 1, changed: 2, invalid: 4, disabled: 8, bad: 16 };
+
 /** The next step of a packet's way. Stages only grow. An `injected` packet meets the switch but no ingress rules. */
 export const Stage = { injected: 0, transfer: 1, ingress: 2, queued: 3, egress: 4, delivered: 5, dropped: 6 } as const;
 
-export const Flag = { marked: 1, hashed: 2 } as const;
+export const Flag = { marked: 1, hashed: 2, flagged: 4, extras: 8, passed: 16, skipsCongestion: 32 } as const;
 
 export const FROM_APPLICATION = 0x8000;
 
@@ -63,6 +84,10 @@ export const DROP_REASONS = [
   'runt',
   'rx-truncated',
   'queue-full',
+  'no-frames',
+  'isolated',
+  'untranslatable',
+  'no-link-header',
 ] as const;
 
 export type DropReason = (typeof DROP_REASONS)[number];

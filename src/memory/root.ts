@@ -13,6 +13,9 @@ export const Port = layout({
   /** Group 0 of each direction. */
   ingress: 'u32',
   egress: 'u32',
+  /** A group that has only a miss rule, for the packets that no ingress rule gave a queue. */
+  fallback: 'u32',
+
   /** Where its Rx queues lead. */
   peer: 'u32',
   mtu: 'u32',
@@ -34,6 +37,7 @@ export const Root = layout({
   transferTables: 'u32',
   ingressTables: 'u32',
   egressTables: 'u32',
+  fallbackTables: 'u32',
   /** Grows when a table or an indirect action changes, so that threads forget what they know of them. */
   catalogue: 'u32',
   /** The tables of CRC-32 and CRC-16. */

@@ -7,7 +7,7 @@ import { MAX_KEY_SIZE, MAX_PORTS } from './root.js';
 /** The most packets that a stage takes at once. */
 export const BURST = 64;
 /** The room in a list, which leaves space for the copies that rules make. */
-export const LIST_CAPACITY = 256;
+export const LIST_CAPACITY = 1024;
 export const MAX_WORKERS = 64;
 
 const list = bytes(LIST_CAPACITY * 4, CACHE_LINE);
@@ -58,12 +58,17 @@ export const WorkerRecord = layout({
   parts: 'u32',
   /** Set by an action that sends a packet to another group. */
   jumped: 'u32',
-  /** Swallows the loads that only bring memory into the cache. */
-  sink: 'u32',
+  /** How many packets the burst has, with the copies that rules have made so far. */
+  count: 'u32',
+  /** The group that the batch is in. */
+  group: 'u32',
+  /** The state of its random numbers. */
+  random: 'u64',
 
   /** Packets from and to the application. */
   injected: 'u64',
   delivered: 'u64',
+  copies: 'u64',
   drops: bytes(DROP_REASONS.length * 8, CACHE_LINE),
   ports: bytes(MAX_PORTS * PortCounters.SIZE, 8),
   cache: bytes(CacheRecord.SIZE, CACHE_LINE),

@@ -2,7 +2,12 @@
 import { suggest } from '../flow/suggest.js';
 import { isInterfaceName } from '../linux/interface.js';
 
-export interface TapSpec {
+interface CommonSpec {
+  /** The name of a TAP device, for what `send_to_kernel` and isolation give to the kernel. What the kernel answers is sent from this port. */
+  kernel?: string;
+}
+
+export interface TapSpec extends CommonSpec {
   type: 'tap';
   name: string;
   /** By default one for each worker that does I/O. */
@@ -12,7 +17,7 @@ export interface TapSpec {
   mtu?: number;
 }
 
-export interface XdpSpec {
+export interface XdpSpec extends CommonSpec {
   type: 'xdp';
   name: string;
   /** Takes the interface even though the host uses it. */
@@ -22,7 +27,7 @@ export interface XdpSpec {
   bind?: 'zerocopy' | 'copy';
 }
 
-export interface PcapSpec {
+export interface PcapSpec extends CommonSpec {
   type: 'pcap';
   rx?: string;
   tx?: string;
@@ -30,7 +35,7 @@ export interface PcapSpec {
   mtu?: number;
 }
 
-export interface NullSpec {
+export interface NullSpec extends CommonSpec {
   type: 'null';
   mtu?: number;
 }
@@ -62,7 +67,7 @@ function problemWith(type: OptionType, value: unknown): string | undefined {
 }
 
 function optionsOf(type: string): Record<string, OptionType> {
-  if (Object.hasOwn(OPTIONS, type)) return OPTIONS[type as PortSpec['type']];
+  if (Object.hasOwn(OPTIONS, type)) return { ...OPTIONS[type as PortSpec['type']], kernel: 'text' };
   throw new UsageError(`unknown kind of port "${type}"${suggest(String(type), Object.keys(OPTIONS))}`);
 }
 

@@ -1,20 +1,49 @@
 /** Every built-in header, and how headers stack. */
-import type { Header, Space } from './header.js';
-import { eth, vlan } from './headers/ethernet.js';
+import { ANY_NUMBER, type Header, type Locator, type Space } from './header.js';
+import { arp, eTag, eth, vlan } from './headers/ethernet.js';
+import { geneve, geneveOption } from './headers/geneve.js';
+import { gre, greKey, greOption, nvgre } from './headers/gre.js';
+import { gtp, gtpc, gtpPsc, gtpu, pfcp } from './headers/gtp.js';
+import { ICMP6_HEADERS } from './headers/icmp6.js';
+import { ah, esp } from './headers/ipsec.js';
 import { icmp, ipv4 } from './headers/ipv4.js';
-import { ipv6, ipv6Extension, ipv6Fragment } from './headers/ipv6.js';
-import { tcp, udp } from './headers/transport.js';
-import { vxlan } from './headers/vxlan.js';
+import { ipv6, ipv6Extension, ipv6Fragment, ipv6Routing } from './headers/ipv6.js';
+import { ecpri, ibBth, mpls } from './headers/others.js';
+import { l2tpv2, l2tpv3, ppp, pppoeDiscovery, pppoeProtocol, pppoeSession } from './headers/ppp.js';
+import { sctp, tcp, udp } from './headers/transport.js';
+import { nsh, vxlan, vxlanGpe } from './headers/vxlan.js';
 
-export const HEADERS = [eth, vlan, ipv4, ipv6, ipv6Extension, ipv6Fragment, icmp, udp, tcp, vxlan] as const;
+export const HEADERS = [
+  ...([eth, vlan, eTag, arp, mpls, pppoeSession, pppoeDiscovery, ppp, nsh, ecpri] as const),
+  ...([ipv4, ipv6, ipv6Extension, ipv6Fragment, ipv6Routing, icmp, ...ICMP6_HEADERS, udp, tcp, sctp, esp, ah] as const),
+  ...([vxlan, vxlanGpe, geneve, gre, nvgre, gtp, gtpu, gtpc, pfcp, l2tpv2, l2tpv3, ibBth] as const),
+] as const;
+
+export const HEADER_PARTS = [greKey, greOption, geneveOption, gtpPsc, pppoeProtocol] as const;
+
+/** Where a `raw` item's bytes are. */
+export interface Placement {
+  /** From the end of the layer before, or else from the start of the frame. */
+  readonly relative: boolean;
+  readonly offset: number;
+  /** The first place from there on, and at most `limit` bytes further, that has these bytes under this mask. */
+  readonly search?: { readonly limit: number; readonly bytes: readonly number[]; readonly mask: readonly number[] };
+}
 
 /** One step of a walk through a packet: any one of these headers. */
 export interface Layer {
   readonly headers: readonly Header[];
-  /** The rule itself matches the number that selects this header, so the usual one is not required. */
+  /** It is taken to be there whatever the header before announces, for instance because the rule names another port. */
   readonly anySelector?: boolean;
   /** A fragment has no such layer, not even the first. */
   readonly unfragmented?: boolean;
+  /** Parts that the header must have. */
+  readonly needs?: readonly Locator[];
+  readonly placement?: Placement;
+  /** Any number of other layers may come first. */
+  readonly anyDepth?: boolean;
+  /** Stands for all the headers from an IP packet's payload to the packet that it tunnels. */
+  readonly anyTunnel?: boolean;
 }
 
 export const layer = (...headers: Header[]): Layer => ({ headers });
@@ -22,12 +51,56 @@ export const layer = (...headers: Header[]): Layer => ({ headers });
 export const ETHERNET = layer(eth);
 export const ANY_IP = layer(ipv4, ipv6);
 /** The headers that start with a source and a destination port. */
-export const WITH_PORTS = layer(tcp, udp);
+export const WITH_PORTS = layer(tcp, udp, sctp);
+export const WITH_PSEUDO_HEADER = layer(tcp, udp, ICMP6_HEADERS[0]);
+export const TCP_OR_UDP = layer(tcp, udp);
+/** What the `any` item can step over. */
+export const ANY_HEADER = layer(
+  eth,
+  vlan,
+  mpls,
+  pppoeSession,
+  ipv4,
+  ipv6,
+  ipv6Extension,
+  ipv6Fragment,
+  udp,
+  tcp,
+  sctp,
+  icmp,
+  ICMP6_HEADERS[0],
+  vxlan,
+  vxlanGpe,
+  geneve,
+  gre,
+  gtpu,
+);
 
-const BELOW: Record<Space, readonly Layer[]> = {
+/** The header in which a tunnel starts, for the sake of its checksum. What follows is known by its EtherType. */
+const carrier = (name: string, checksum?: Header['checksum']): Header => ({
+  name,
+  about: '',
+  size: 0,
+  fields: {},
+  defaultMask: [],
+  selectedBy: {},
+  next: { space: 'ethertype', by: { offset: 0, width: 16 }, skips: ['eth', 'vlan'] },
+  checksum,
+});
+
+export const ANY_TUNNEL: Layer = {
+  headers: [carrier('over_ip'), carrier('over_udp', udp.checksum), carrier('over_gre', gre.checksum)],
+  anyTunnel: true,
+};
+
+const OVER_UDP = [ETHERNET, ANY_IP, layer(udp)];
+
+const BELOW: Partial<Record<Space, readonly Layer[]>> = {
   ethertype: [ETHERNET],
   ip: [ETHERNET, ANY_IP],
-  udp: [ETHERNET, ANY_IP, layer(udp)],
+  udp: OVER_UDP,
+  l2tp: [...OVER_UDP, layer(l2tpv2)],
+  option: [ETHERNET, layer(ipv6), layer(...ICMP6_HEADERS.filter(({ next, kindOf }) => next && kindOf === 'icmp6'))],
 };
 
 export function headerNamed(name: string): Header {
@@ -38,7 +111,10 @@ export function headerNamed(name: string): Header {
 
 /** The numbers by which `parent` can name `child`. None means that it cannot carry it. */
 export function selectors(parent: Header, child: Header): readonly number[] {
-  if (!parent.next) return [];
+  const links = parent.next?.links;
+  if (links && Object.hasOwn(links, child.name)) return links[child.name];
+  if (child.inputs) return child.inputs.some(({ header }) => header === parent.name) ? [ANY_NUMBER] : [];
+  if (!parent.next || links) return [];
   const { space, by } = parent.next;
   const numbers = child.selectedBy[space] ?? [];
   return typeof by === 'number' ? numbers.filter((number) => number === by) : numbers;
@@ -48,5 +124,7 @@ export const carries = (parent: Header, child: Header): boolean => selectors(par
 
 /** The layers that are implied when a pattern starts with this header. */
 export function layersBelow(header: Header): readonly Layer[] {
-  return header === eth ? [] : BELOW[Object.keys(header.selectedBy)[0] as Space];
+  if (header === eth) return [];
+  const input = HEADERS.find(({ name }) => name === header.inputs?.[0].header);
+  return input ? [...layersBelow(input), layer(input)] : (BELOW[Object.keys(header.selectedBy)[0] as Space] ?? []);
 }

@@ -9,6 +9,10 @@ export interface ValueType {
   readonly format: Format;
   /** In bits. */
   readonly width: number;
+  /** A negative number stands for its two's complement. */
+  readonly signed?: boolean;
+  /** Words that stand for values. */
+  readonly words?: Readonly<Record<string, number>>;
 }
 
 /** A value that does not suit its field. The message completes a sentence that names the field. */
@@ -21,7 +25,8 @@ const DOT = 46;
 /** By width. `2 ** width` would be a call into C for every value. */
 const LIMITS = Float64Array.from({ length: 1024 }, (_, width) => 2 ** width);
 
-export function describeType({ format, width }: ValueType): string {
+export function describeType({ format, width, words }: ValueType): string {
+  if (words) return `one of ${Object.keys(words).join(', ')}`;
   if (format === 'integer') return `a number from 0 to ${allOnes(width)}`;
   return { mac: 'a MAC address', ipv4: 'an IPv4 address', ipv6: 'an IPv6 address' }[format];
 }
@@ -64,7 +69,8 @@ function parseIpv6(text: string): bigint {
   return BigInt(`0x${head}${(tail ?? '').padStart(32 - head.length, '0')}`);
 }
 
-function parse({ format, width }: ValueType, value: Value): number | bigint {
+function parse({ format, width, words }: ValueType, value: Value): number | bigint {
+  if (words && typeof value === 'string') return Object.hasOwn(words, value) ? words[value] : -1;
   if (typeof value === 'number') return Number.isSafeInteger(value) ? value : -1;
   if (typeof value === 'bigint') return value;
   if (typeof value === 'string') {
@@ -82,6 +88,7 @@ function parse({ format, width }: ValueType, value: Value): number | bigint {
 /** The value as an integer, if it fits the field. */
 export function tryInteger(type: ValueType, value: Value): number | bigint | undefined {
   const integer = typeof value === 'number' && value >>> 0 === value ? value : parse(type, value);
+  if (type.signed && typeof value === 'number' && (value | 0) === value) return value >>> 0;
   return integer >= 0 && integer < LIMITS[type.width] ? integer : undefined;
 }
 
@@ -90,6 +97,14 @@ export function toInteger(type: ValueType, value: Value): number | bigint {
   if (integer !== undefined) return integer;
   const shown = typeof value === 'string' ? `"${value}"` : String(value);
   throw new ValueError(`takes ${describeType(type)}, not ${shown}`);
+}
+
+/** As testpmd reads them: an optional 0x, then bytes in the order written, of which an odd first digit is one. */
+export function parseHex(value: unknown): Uint8Array {
+  if (value instanceof Uint8Array) return value;
+  const digits = typeof value === 'string' ? /^(?:0x)?([\da-f]*)$/i.exec(value)?.[1] : undefined;
+  if (digits === undefined) throw new ValueError(`takes hexadecimal digits, not "${value}"`);
+  return Buffer.from(digits.padStart(digits.length + (digits.length % 2), '0'), 'hex');
 }
 
 export function readBytes(bytes: Uint8Array, at: number, size: number): bigint {

@@ -169,6 +169,16 @@ export function atomicLoad32(address: Operand, offset = 0): I32 {
   return new Int('i32', access([0xfe, 0x10], address, offset, [], 2));
 }
 
+export const atomicLoad64 = (address: Operand, offset = 0): I64 =>
+  new Int('i64', access([0xfe, 0x11], address, offset, [], 3));
+
+/** These give the value that was there before. */
+export const atomicAdd64 = (address: Operand, offset: number, amount: I64): I64 =>
+  new Int('i64', access([0xfe, 0x1f], address, offset, amount.code, 3));
+export function compareExchange64(address: Operand, offset: number, expected: I64, value: I64): I64 {
+  return new Int('i64', access([0xfe, 0x49], address, offset, [expected.code, value.code], 3));
+}
+
 /** Splits a length into the fewest accesses of 8, 4, 2 and 1 bytes, as [offset, size]. */
 export function chunks(length: number, largest = 8): [offset: number, size: number][] {
   const parts: [number, number][] = [];

@@ -19,10 +19,10 @@ export class ModuleBuilder {
   private readonly functions: { title: string; type: number; builder: FunctionBuilder }[] = [];
   private usesTable = false;
 
-  /** Imports `env.<title>`, which returns nothing. Imports come before any function is defined. */
-  import(title: string, parameters: number): Callee {
+  /** Imports `env.<title>`. Imports come before any function is defined. */
+  import(title: string, parameters: number, hasResult = false): Callee {
     if (this.functions.length > 0) throw new Error('imports come first');
-    return { index: this.imported.push([name('env'), name(title), 0x00, this.typeOf(parameters, false)]) - 1 };
+    return { index: this.imported.push([name('env'), name(title), 0x00, this.typeOf(parameters, hasResult)]) - 1 };
   }
 
   /** Defines and exports a function. It has a result if `body` returns one. */

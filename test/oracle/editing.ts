@@ -55,7 +55,7 @@ function wrapInVxlan(bytes, definition) {
   const item = (name) => definition.find((candidate) => candidate.item === name);
   const src = item('udp').src || 49152 + (encapsulationHash(bytes) % 16384);
   const datagram = udp({ src, dst: item('udp').dst || 4789, checksum: !item('ipv4') }, vxlan(item('vxlan').vni, bytes));
-  const packet = item('ipv4') ? ipv4({ ...item('ipv4'), fragment: 0x4000 }, datagram) : ipv6(item('ipv6'), datagram);
+  const packet = item('ipv4') ? ipv4({ ...item('ipv4') }, datagram) : ipv6(item('ipv6'), datagram);
   return ethernet(item('eth'), item('vlan') ? vlan(item('vlan').tci, packet) : packet);
 }
 

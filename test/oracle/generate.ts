@@ -1,5 +1,5 @@
 /** Random packets, and random rules that are made from them so that they often match. */
-import { ITEMS } from '../../src/flow/items.js';
+import { ITEMS } from '../../src/flow/items/index.js';
 import {
   be16,
   ethernet,

@@ -1,4 +1,4 @@
-import { ITEMS } from '../../src/flow/items.js';
+import { ITEMS } from '../../src/flow/items/index.js';
 import { following, isHeader, wire } from './headers.js';
 
 const IP = ['ipv4', 'ipv6'];

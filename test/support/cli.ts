@@ -21,9 +21,9 @@ export function weir(...words) {
 export const total = (counts) => Object.values(counts).reduce((a: number, b: number) => a + b, 0);
 
 /** Every packet is accounted for, and every frame is back in the pool. */
-export function expectBalanced({ ports, drops, queued, frames, injected, delivered }) {
+export function expectBalanced({ ports, drops, queued, frames, injected, delivered, copies }) {
   const all = (counter) => total(ports.map((port) => port[counter]));
-  expect(all('rxPackets') + injected).toBe(all('txPackets') + delivered + total(drops));
+  expect(all('rxPackets') + injected + copies).toBe(all('txPackets') + delivered + total(drops));
   expect(queued).toBe(0);
   expect(frames.free).toBe(frames.total);
 }

@@ -54,7 +54,7 @@ export class Rig {
     const controller = new Controller(arena, settings, (event) => thread.emit('message', event));
     controller.datapath.replaying = true;
     const connection = new DirectConnection(arena, controller);
-    this.weir = new (Forwarder as never)(thread, connection, settings.ports.length, settings.queues);
+    this.weir = new (Forwarder as never)(thread, connection, settings.limits);
     this.flow = this.weir.flow;
 
     const { port1, port2: parts } = new MessageChannel();

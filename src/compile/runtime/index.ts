@@ -1,4 +1,5 @@
 import { ModuleBuilder } from '../../wasm/module.js';
+import { ENTROPY, encapsulationHash } from '../flow-hash.js';
 import { defineHashKey } from '../key-hash.js';
 import { definePipeline } from './pipeline.js';
 import { definePortKernels } from './port-kernels.js';
@@ -17,5 +18,13 @@ export function runtimeModule(): Uint8Array<ArrayBuffer> {
 export function controlModule(): Uint8Array<ArrayBuffer> {
   const module = new ModuleBuilder();
   defineHashKey(module);
+  return module.encode();
+}
+
+/** `flow hash` runs the workers' own code, on a descriptor that the control thread fills. */
+export function entropyModule(): Uint8Array<ArrayBuffer> {
+  const module = new ModuleBuilder();
+  for (const [field, of] of Object.entries(ENTROPY))
+    module.function(field, ['packet'], (f, packet) => of(encapsulationHash(f, packet)));
   return module.encode();
 }

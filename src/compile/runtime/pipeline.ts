@@ -2,27 +2,32 @@
  * A burst's way through the switch, the ingress rules, the Rx queues and the egress rules. This code is the same for
  * all rule sets: it gathers the packets that are in one group, and calls the parts that the group's records name.
  */
-import { GroupRecord, List, RuleRecord, TableRecord } from '../../classify/records.js';
+import { GroupRecord, List, NO_RULE_SINCE_PASSTHRU, RuleRecord, TableRecord } from '../../classify/records.js';
 import type { Direction } from '../../flow/shape.js';
 import { get, put, tally } from '../../memory/access.js';
-import { Packet, Stage } from '../../memory/packet.js';
+import { Flag, Packet, Stage } from '../../memory/packet.js';
 import { Port, ROOT, Root } from '../../memory/root.js';
 import { PortCounters, WorkerRecord } from '../../memory/worker-record.js';
-import { atomicLoad32, type I32, load32, select } from '../../wasm/expression.js';
+import { atomicLoad32, type I32, i32, load32, select } from '../../wasm/expression.js';
 import type { Callee, FunctionBuilder, Label } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { winnerAt } from '../key.js';
-import { portAt } from '../steps/fates.js';
+import { portAt } from '../metadata.js';
 import { burstOf, eachPacket } from './lists.js';
 
-const FIRST_GROUP: Record<Direction, (packet: I32) => I32> = {
+/** `fallback` is for the packets that the ingress rules gave no queue. */
+type Step = Direction | 'fallback';
+
+const FIRST_GROUP: Record<Step, (packet: I32) => I32> = {
+  fallback: (packet) => get(portAt(get(packet, Packet.rxPort)), Port.fallback),
   transfer: () => get(ROOT, Root.transfer),
   ingress: (packet) => get(portAt(get(packet, Packet.rxPort)), Port.ingress),
   egress: (packet) => get(portAt(get(packet, Packet.txPort)), Port.egress),
 };
 
 /** The stages of the packets that meet each direction's rules. */
-const STAGES: Record<Direction, [first: number, last: number]> = {
+const STAGES: Record<Step, [first: number, last: number]> = {
+  fallback: [Stage.transfer, Stage.ingress],
   transfer: [Stage.injected, Stage.transfer],
   ingress: [Stage.transfer, Stage.ingress],
   egress: [Stage.injected, Stage.egress],
@@ -43,6 +48,7 @@ function defineVisit(module: ModuleBuilder, installParts: Callee): Callee {
     const catchUp = (): void =>
       f.if(atomicLoad32(ROOT, Root.parts.offset).ne(get(worker, WorkerRecord.parts)), () => f.call(installParts));
 
+    put(f, worker, WorkerRecord.group, group);
     const tables = f.let('tables', atomicLoad32(group, GroupRecord.tables.offset));
     f.if(tables, () => {
       catchUp();
@@ -54,10 +60,10 @@ function defineVisit(module: ModuleBuilder, installParts: Callee): Callee {
     catchUp();
     const place = f.let('place', worker);
     f.while(place.lt(stop), () => {
-      const rule = f.let('rule', winnerAt(place));
+      const actions = f.let('actions', get(winnerAt(place), RuleRecord.actions));
       f.if(
-        rule,
-        () => place.set(module.callSlot(get(rule, RuleRecord.actions), worker, place, stop)),
+        actions,
+        () => place.set(module.callSlot(actions, worker, place, stop)),
         () => place.increase(4),
       );
     });
@@ -65,9 +71,9 @@ function defineVisit(module: ModuleBuilder, installParts: Callee): Callee {
 }
 
 /** Visits the first group that any packet wants, with all that want it. Returns whether some packet wants another. */
-function round(f: FunctionBuilder, visit: Callee, worker: I32, count: I32, groupOf: (packet: I32) => I32): I32 {
+function round(f: FunctionBuilder, visit: Callee, worker: I32, groupOf: (packet: I32) => I32, again = false): I32 {
   const [chosen, others, stop] = [f.let('chosen', 0), f.let('others', 0), f.let('stop', worker)];
-  eachPacket(f, burstOf(worker), count, (packet, next) => {
+  eachPacket(f, burstOf(worker), get(worker, WorkerRecord.count), (packet, next) => {
     const group = f.let('group', groupOf(packet));
     next.goIf(group.isZero());
     chosen.set(select(chosen, chosen, group));
@@ -78,7 +84,12 @@ function round(f: FunctionBuilder, visit: Callee, worker: I32, count: I32, group
     });
     put(f, packet, Packet.group, 0);
     f.store(4, stop, WorkerRecord.batch.offset, packet);
-    f.store(4, stop, WorkerRecord.winners.offset, get(get(group, GroupRecord.owner), GroupRecord.miss));
+    const miss = f.let('miss', get(get(group, GroupRecord.owner), GroupRecord.miss));
+    if (again)
+      miss.set(
+        select(miss.isZero().and(get(packet, Packet.flags).and(Flag.passed).ne(0)), i32(NO_RULE_SINCE_PASSTHRU), miss),
+      );
+    f.store(4, stop, WorkerRecord.winners.offset, miss);
     stop.increase(4);
   });
   put(f, worker, WorkerRecord.jumped, others);
@@ -106,21 +117,21 @@ function enqueue(f: FunctionBuilder, worker: I32, packet: I32, next: Label): voi
 
 export function definePipeline(module: ModuleBuilder, installParts: Callee): void {
   const visit = defineVisit(module, installParts);
-  const followJumps = module.function('followJumps', ['worker', 'count'], (f, worker, count) =>
-    f.loop((again) => again.goIf(round(f, visit, worker, count, (packet) => get(packet, Packet.group)))),
+  const followJumps = module.function('followJumps', ['worker'], (f, worker) =>
+    f.loop((again) => again.goIf(round(f, visit, worker, (packet) => get(packet, Packet.group), true))),
   );
 
   module.function('applyRules', ['worker', 'count'], (f, worker, count) => {
-    const rules = (direction: Direction): void =>
-      f.if(get(ROOT, Root[`${direction}Tables`]), () => {
-        const groupOf = (packet: I32): I32 =>
-          select(inStages(packet, ...STAGES[direction]), FIRST_GROUP[direction](packet), 0);
-        f.if(round(f, visit, worker, count, groupOf), () => f.call(followJumps, worker, count));
+    const rules = (step: Step): void =>
+      f.if(get(ROOT, Root[`${step}Tables`]), () => {
+        const groupOf = (packet: I32): I32 => select(inStages(packet, ...STAGES[step]), FIRST_GROUP[step](packet), 0);
+        f.if(round(f, visit, worker, groupOf), () => f.call(followJumps, worker));
       });
 
-    rules('transfer');
-    rules('ingress');
-    eachPacket(f, burstOf(worker), count, (packet, next) => enqueue(f, worker, packet, next));
+    put(f, worker, WorkerRecord.count, count);
+    for (const step of ['transfer', 'ingress', 'fallback'] as const) rules(step);
+    eachPacket(f, burstOf(worker), get(worker, WorkerRecord.count), (packet, next) => enqueue(f, worker, packet, next));
     rules('egress');
+    return get(worker, WorkerRecord.count);
   });
 }

@@ -4,15 +4,16 @@ import { HEADROOM } from '../../memory/frame-pool.js';
 import { Packet } from '../../memory/packet.js';
 import { PortCounters } from '../../memory/worker-record.js';
 import { TapeRecord } from '../../ports/pcap/tape.js';
-import { ANY_IP, ETHERNET } from '../../protocol/catalogue.js';
+import { ANY_IP, ETHERNET, layer, WITH_PSEUDO_HEADER } from '../../protocol/catalogue.js';
 import type { Checksum } from '../../protocol/header.js';
+import { geneve } from '../../protocol/headers/geneve.js';
 import { udp } from '../../protocol/headers/transport.js';
 import { vxlan } from '../../protocol/headers/vxlan.js';
 import { load16 } from '../../wasm/expression.js';
 import type { FunctionBuilder, Label } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { fold, pseudoHeaderSum, storeChecksum, sumBytes } from '../checksums.js';
-import { WITH_PSEUDO_HEADER } from '../packet-editor.js';
+
 import { Position } from '../position.js';
 import { eachPacket } from './lists.js';
 import { countersAt } from './pipeline.js';
@@ -52,6 +53,10 @@ export function definePortKernels(module: ModuleBuilder): void {
       // In a tunnel it is the inner checksum that is left, and the outer one already allows for its final value.
       const outer = finishChecksum(f, Position.of(f, packet), done);
       outer.each((header) => header === udp || done.go());
+      outer.ifNext([layer(geneve)], (tunnel) => {
+        finishChecksum(f, tunnel, done);
+        done.go();
+      });
       finishChecksum(f, outer.enter({ headers: [vxlan], anySelector: true }, done), done);
     }),
   );

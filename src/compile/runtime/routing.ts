@@ -10,8 +10,8 @@ import type { FunctionBuilder } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { load128 } from '../../wasm/vector.js';
 import { symmetricHash } from '../flow-hash.js';
+import { portAt } from '../metadata.js';
 import { Position } from '../position.js';
-import { portAt } from '../steps/fates.js';
 import { burstOf, eachPacket, sortBurst } from './lists.js';
 import { countersAt } from './pipeline.js';
 

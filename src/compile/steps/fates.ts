@@ -2,14 +2,15 @@
 import type { Fate } from '../../flow/shape.js';
 import { get, put } from '../../memory/access.js';
 import { FROM_APPLICATION, Packet, Stage } from '../../memory/packet.js';
-import { PORTS, Port } from '../../memory/root.js';
+import { Port } from '../../memory/root.js';
 import { WorkerRecord } from '../../memory/worker-record.js';
 import type { I32 } from '../../wasm/expression.js';
+import { portAt } from '../metadata.js';
 import type { PacketEditor } from '../packet-editor.js';
 
-const MAX_JUMPS = 32;
+import { chooseQueue } from './rss.js';
 
-export const portAt = (port: I32): I32 => port.mul(Port.SIZE).add(PORTS);
+const MAX_JUMPS = 32;
 
 function jump(editor: PacketEditor, group: I32): void {
   const { f, packet } = editor;
@@ -28,7 +29,7 @@ function send(editor: PacketEditor, to: I32): void {
     put(f, packet, Packet.queue, 0);
     put(f, packet, Packet.stage, Stage.egress);
   };
-  if (editor.direction !== 'egress') {
+  if (editor.context.direction !== 'egress') {
     leave();
     return;
   }
@@ -38,30 +39,39 @@ function send(editor: PacketEditor, to: I32): void {
   });
 }
 
-function receive(editor: PacketEditor, at: I32): void {
+function enqueue(editor: PacketEditor, index: I32): void {
+  const { f, packet } = editor;
+  put(f, packet, Packet.queue, index);
+  put(f, packet, Packet.stage, Stage.queued);
+}
+
+function receive(editor: PacketEditor, at: I32, only?: boolean): void {
   const { f, packet } = editor;
   const port = f.let('port', at);
   const elsewhere = f.let('elsewhere', port.ne(get(packet, Packet.rxPort)));
-  put(f, packet, Packet.stage, Stage.ingress);
   put(f, packet, Packet.rxPort, port);
   put(f, packet, Packet.txPort, get(portAt(port), Port.peer));
+  if (only) return;
+  put(f, packet, Packet.stage, Stage.ingress);
   put(f, packet, Packet.queue, 0);
-  if (editor.direction === 'ingress') f.if(elsewhere, () => jump(editor, get(portAt(port), Port.ingress)));
+  if (editor.context.direction === 'ingress') f.if(elsewhere, () => jump(editor, get(portAt(port), Port.ingress)));
 }
 
 export function decide(editor: PacketEditor, fate: Fate): void {
   const { f, packet } = editor;
   switch (fate.do) {
     case 'drop':
-      editor.markDropped('rule');
+      editor.markDropped(fate.reason ?? 'rule');
       break;
     case 'jump':
       if (fate.index !== undefined) put(f, packet, Packet.index, editor.integer(fate.index));
       jump(editor, editor.integer(fate.group));
       break;
     case 'queue':
-      put(f, packet, Packet.queue, editor.integer(fate.index));
-      put(f, packet, Packet.stage, Stage.queued);
+      enqueue(editor, editor.integer(fate.index));
+      break;
+    case 'rss':
+      enqueue(editor, chooseQueue(editor, fate));
       break;
     case 'send':
       send(
@@ -70,7 +80,7 @@ export function decide(editor: PacketEditor, fate: Fate): void {
       );
       break;
     case 'receive':
-      receive(editor, editor.integer(fate.port));
+      receive(editor, editor.integer(fate.port), fate.only);
       break;
   }
 }

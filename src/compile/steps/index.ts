@@ -1,70 +1,114 @@
 /** The code for each step of an action list. */
-import type { Step } from '../../flow/shape.js';
+import { Rank } from '../../classify/records.js';
+import { QUOTA_MODES } from '../../flow/actions/stateful.js';
+import type { Fate, Step } from '../../flow/shape.js';
 import { get, put, tally } from '../../memory/access.js';
-import { SharedRecord, TIMER_RESOLUTION, Timer } from '../../memory/action-state.js';
+import { Quota, SharedRecord, TIMER_RESOLUTION, Timer } from '../../memory/action-state.js';
 import { Counter } from '../../memory/counter-pool.js';
-import { Flag, Packet } from '../../memory/packet.js';
+import { Extras, Flag, Packet, QuotaState } from '../../memory/packet.js';
 import { WorkerRecord } from '../../memory/worker-record.js';
 import { ANY_IP, ETHERNET } from '../../protocol/catalogue.js';
-import type { Bits, Header } from '../../protocol/header.js';
-import { load8 } from '../../wasm/expression.js';
+import { BRIDGED_ETHERNET } from '../../protocol/headers/ethernet.js';
+import { atomicAdd64, type I32, i32, i64, select } from '../../wasm/expression.js';
+import { extrasOf, setFlag, writeMetadata } from '../metadata.js';
 import type { PacketEditor } from '../packet-editor.js';
+import { track } from './conntrack.js';
+import { edit, writeMasked } from './edits.js';
 import { decide } from './fates.js';
+import { relabel } from './labels.js';
+import { translate } from './nat64.js';
 import { decapsulate, encapsulate } from './tunnels.js';
 
-function decrementTtl(editor: PacketEditor): void {
-  const ttlOf = ({ fields }: Header): Bits => (fields.ttl ?? fields.hop) as Bits;
-  editor.edit([ETHERNET, ANY_IP], ttlOf, (ip, header) => {
-    const at = ttlOf(header).offset / 8;
-    editor.abandonIf(load8(ip, at).le(1), 'ttl-expired');
-    editor.f.store(1, ip, at, load8(ip, at).sub(1));
-  });
+type Compilers = { [Kind in Step['do']]: (editor: PacketEditor, step: Step & { do: Kind }) => void };
+
+const ownCopy = (editor: PacketEditor, slot: number): I32 =>
+  editor.f.let('counter', editor.integer(slot).add(get(editor.worker, WorkerRecord.counterOffset)));
+
+function fate(editor: PacketEditor, step: Fate): void {
+  if (!step.copy) decide(editor, step);
+  else if (step.do !== 'drop') editor.withCopy((copy) => compileList(copy, [{ ...step, copy: false }]));
 }
 
-export function compileStep(editor: PacketEditor, step: Step): void {
-  const { f, packet, data } = editor;
-  switch (step.do) {
-    case 'count': {
-      const counter = f.let(
-        'counter',
-        editor.integer(step.counter).add(get(editor.worker, WorkerRecord.counterOffset)),
-      );
-      tally(f, counter, Counter.packets, 1);
-      tally(f, counter, Counter.bytes, get(packet, Packet.length));
-      break;
-    }
-    case 'age': {
-      // Writing seldom keeps the line shared between workers that hit the same rule.
-      const [timer, now] = [f.let('timer', editor.integer(step.timer)), get(packet, Packet.time)];
-      f.if(now.gt(get(timer, Timer.lastHit).add(TIMER_RESOLUTION)), () => put(f, timer, Timer.lastHit, now));
-      break;
-    }
-    case 'shared':
-      editor.withData(get(editor.integer(step.handle), SharedRecord.data), () => {
-        for (const inner of step.steps) compileStep(editor, inner);
-      });
-      break;
-    case 'mark':
-      put(f, packet, Packet.mark, editor.integer(step.id));
-      editor.setFlag(Flag.marked);
-      break;
-    case 'write':
-      editor.edit(
-        step.layers,
-        () => step.bits,
-        (header) => f.copy(header, step.bits.offset / 8, data, step.value, step.bits.width / 8),
-      );
-      break;
-    case 'decrementTtl':
-      decrementTtl(editor);
-      break;
-    case 'decapsulate':
-      decapsulate(editor, step.layers);
-      break;
-    case 'encapsulate':
-      encapsulate(editor, step);
-      break;
-    default:
-      decide(editor, step);
-  }
+const COMPILERS: Compilers = {
+  count(editor, step) {
+    const counter = ownCopy(editor, step.counter);
+    tally(editor.f, counter, Counter.packets, 1);
+    tally(editor.f, counter, Counter.bytes, get(editor.packet, Packet.length));
+  },
+  mark: (editor, { id }) => writeMetadata(editor, { member: 'mark' }, editor.integer(id)),
+  flag: (editor, { flag }) => setFlag(editor, flag),
+  setMasked(editor, { place, value, mask }) {
+    if (place.in === 'metadata')
+      writeMasked(editor, place, editor.integer(value), mask === undefined ? i32(-1) : editor.integer(mask));
+  },
+  age(editor, step) {
+    // Writing seldom keeps the line shared between workers that hit the same rule.
+    const { f } = editor;
+    const [timer, now] = [f.let('timer', editor.integer(step.timer)), get(editor.packet, Packet.time)];
+    f.if(now.gt(get(timer, Timer.lastHit).add(TIMER_RESOLUTION)), () => put(f, timer, Timer.lastHit, now));
+  },
+  quota(editor, { quota, mode }) {
+    const { f } = editor;
+    const is = (name: (typeof QUOTA_MODES)[number]): I32 => editor.integer(mode).eq(QUOTA_MODES.indexOf(name));
+    const cost = f.let('cost', select(is('l2'), get(editor.packet, Packet.length), is('packet')));
+    editor.within([ETHERNET, ANY_IP], (ip) => cost.set(select(is('l3'), ip.end.sub(ip.start), cost)));
+    const left = atomicAdd64(editor.integer(quota), Quota.left.offset, i64(0).sub(cost.wide())).sub(cost.wide());
+    writeMetadata(editor, { member: 'quota' }, select(left.ltSigned(0), i32(QuotaState.block), QuotaState.pass));
+  },
+  conntrack: (editor, { connection, direction }) =>
+    track(editor, editor.integer(connection), editor.setting ?? editor.integer(direction)),
+  passthru(editor) {
+    const { f, packet, worker } = editor;
+    const extras = extrasOf(editor);
+    f.copy(extras, 0, editor.context.rule, 0, Rank.priority.offset + Rank.priority.size);
+    put(f, extras, Extras.group, get(worker, WorkerRecord.group));
+    put(f, extras, Extras.jumps, get(packet, Packet.jumps));
+    put(f, packet, Packet.group, get(worker, WorkerRecord.group));
+    put(f, worker, WorkerRecord.jumped, 1);
+    setFlag(editor, Flag.passed);
+  },
+  shared(editor, { handle, setting, steps }) {
+    editor.setting = setting === undefined ? undefined : editor.f.let('setting', editor.integer(setting));
+    editor.withData(get(editor.integer(handle), SharedRecord.data), () => compileSteps(editor, steps));
+    editor.setting = undefined;
+  },
+  sample(editor, step) {
+    // Each worker counts for itself, and takes the first packet of every `ratio`.
+    const { f } = editor;
+    const counter = ownCopy(editor, step.counter);
+    const seen = f.let('seen', get(counter, Counter.packets).narrow());
+    put(f, counter, Counter.packets, select(seen.add(1).ge(editor.integer(step.ratio)), i32(0), seen.add(1)).wide());
+    f.if(seen.isZero(), () =>
+      editor.withCopy((copy) => copy.withData(editor.data.add(step.data), () => compileList(copy, step.steps))),
+    );
+  },
+
+  write: edit,
+  modify: edit,
+  decrementTtl: edit,
+  swapMacs: edit,
+  pushVlan: relabel,
+  popVlan: relabel,
+  pushLabel: relabel,
+  popLabel: relabel,
+  pushExtension: relabel,
+  removeExtension: relabel,
+  encapsulate,
+  decapsulate,
+  translate: (editor, { to }) => translate(editor, to),
+  drop: fate,
+  jump: fate,
+  queue: fate,
+  rss: fate,
+  send: fate,
+  receive: fate,
+};
+
+function compileSteps(editor: PacketEditor, steps: readonly Step[]): void {
+  for (const step of steps) (COMPILERS[step.do] as (editor: PacketEditor, step: Step) => void)(editor, step);
+}
+
+export function compileList(editor: PacketEditor, steps: readonly Step[]): void {
+  compileSteps(editor, steps);
+  if (editor.firstType) editor.abandonIf(editor.firstType.ne(BRIDGED_ETHERNET), 'no-link-header');
 }

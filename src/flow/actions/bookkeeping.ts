@@ -1,5 +1,9 @@
 /** The actions that leave the packet's bytes and its way alone. */
+import { Flag, TAGS } from '../../memory/packet.js';
 import { defineAction, optional, uint } from './definition.js';
+
+/** testpmd leaves a mask at 0, which changes nothing. The library's is all ones unless it is given. */
+const maskOf = ({ mask = 0xffffffff }: { mask?: number }): number => mask;
 
 export const BOOKKEEPING_ACTIONS = [
   defineAction({ name: 'void', about: 'Nothing', parameters: {}, plan() {} }),
@@ -10,21 +14,41 @@ export const BOOKKEEPING_ACTIONS = [
     plan: (p) => p.step({ do: 'count', counter: p.reference('counter') }),
   }),
   defineAction({
-    name: 'age',
-    about: 'Reports the rule once it has had no hit for `timeout` seconds. The rule goes on working',
-    parameters: { timeout: uint(24) },
-    plan: (p) => p.step({ do: 'age', timer: p.reference('timer', 'timeout') }),
-  }),
-  defineAction({
-    name: 'age_update',
-    about: 'Updates an indirect `age`: a new `timeout`, where 0 stops ageing, and with `touch` a hit',
-    parameters: { timeout: { ...optional(uint(24)), unset: true }, touch: optional(uint(1)) },
-    plan: (p) => p.refuse('only updates an indirect age action'),
-  }),
-  defineAction({
     name: 'mark',
     about: 'Attaches an id, for later rules and for the application',
     parameters: { id: uint(32) },
     plan: (p) => p.step({ do: 'mark', id: p.integer('id') }),
+  }),
+  defineAction({
+    name: 'flag',
+    about: 'Flags the packet for the application',
+    parameters: {},
+    plan: (p) => p.step({ do: 'flag', flag: Flag.flagged }),
+  }),
+  defineAction({
+    name: 'set_meta',
+    about: 'Sets the masked bits of a value, for later rules and for the application',
+    parameters: { data: uint(32), mask: optional(uint(32)) },
+    plan: (p) =>
+      p.step({
+        do: 'setMasked',
+        place: { in: 'metadata', member: 'meta', shift: 0 },
+        value: p.integer('data'),
+        mask: p.integer(maskOf),
+      }),
+  }),
+  defineAction({
+    name: 'set_tag',
+    about: `Sets the masked bits of one of ${TAGS} values, for later rules`,
+    parameters: { data: uint(32), index: optional(uint(Math.log2(TAGS))), mask: optional(uint(32)) },
+    variant: ({ index = 0 }) => `${index}`,
+    plan(p, { index = 0 }) {
+      p.step({
+        do: 'setMasked',
+        place: { in: 'metadata', member: 'tag', index, shift: 0 },
+        value: p.integer('data'),
+        mask: p.integer(maskOf),
+      });
+    },
   }),
 ] as const;

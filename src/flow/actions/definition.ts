@@ -1,60 +1,100 @@
 /** How an action is defined. One definition gives its grammar, its library type, its validation and its steps. */
+import type { Layer } from '../../protocol/catalogue.js';
 import type { Format } from '../../protocol/header.js';
 import type { ValueType } from '../../protocol/values.js';
-import type { Item, ValueOf } from '../items.js';
+import type { ValueOf } from '../items/definition.js';
 import type { Scope, SharedAction } from '../scope.js';
 import type { Direction, Fate, Reference, Slot, Step } from '../shape.js';
 
-export interface ScalarParameter<F extends Format = Format> extends ValueType {
-  readonly format: F;
-  /** What it must be the number of. */
-  readonly names?: 'port' | 'queue';
-  /** The library lets it be left out, and then it is 0. */
+interface Common {
+  /** The library lets it be left out, and then it is 0, or empty, or the first choice. */
   readonly optional?: boolean;
   /** Leaving it out is not the same as 0, in the command language either. */
   readonly unset?: boolean;
+}
+
+export interface ScalarParameter<F extends Format = Format> extends ValueType, Common {
+  readonly format: F;
+  /** What it must be the number of. */
+  readonly names?: 'port' | 'queue';
   /** The command language takes its value without its name. */
   readonly positional?: boolean;
+  /** The command language takes its name without a value, for 1. */
+  readonly flag?: boolean;
 }
 
-/** Headers to add, as items. In the command language they come from a `set` buffer. */
-export interface HeadersParameter {
-  readonly format: 'headers';
+/** One of some words, or with `words` a list of them. */
+export interface WordParameter<Word extends string = string, F extends 'word' | 'words' = 'word' | 'words'>
+  extends Common {
+  readonly format: F;
+  readonly choices: readonly Word[];
+}
+
+export interface ListParameter<F extends 'hex' | 'queues' = 'hex' | 'queues'> extends Common {
+  readonly format: F;
+}
+
+/** Something larger, such as headers to add. In the command language it comes from a `set` buffer, or one of 8 by `index`. */
+export interface BufferParameter<T = unknown> extends Common {
+  readonly format: 'buffer';
   readonly buffer: string;
-  readonly optional?: boolean;
+  readonly indexed?: boolean;
+  /** Only for its type. */
+  readonly value?: T;
 }
 
-export type Parameter = ScalarParameter | HeadersParameter;
+export type Parameter = ScalarParameter | WordParameter | ListParameter | BufferParameter;
 
-type ArgumentOf<P> = P extends ScalarParameter<infer F> ? ValueOf<F> : readonly Item[];
+type ArgumentOf<P> =
+  P extends WordParameter<infer Word, infer F>
+    ? F extends 'word'
+      ? Word
+      : readonly Word[]
+    : P extends BufferParameter<infer T>
+      ? T
+      : P extends { format: 'queues' }
+        ? readonly number[]
+        : ValueOf<P>;
 type OptionalKeys<Ps> = { [K in keyof Ps]: Ps[K] extends { optional: true } ? K : never }[keyof Ps];
 
 export type ArgumentsOf<Ps> = { -readonly [K in Exclude<keyof Ps, OptionalKeys<Ps>>]: ArgumentOf<Ps[K]> } & {
   -readonly [K in OptionalKeys<Ps>]?: ArgumentOf<Ps[K]>;
 };
 
+type Name<Arguments> = keyof Arguments & string;
+export type Compute<Arguments, T> = (action: Arguments, scope: Scope) => T;
+
 /** What a definition uses to say what its action does. It runs once for a shape, not once for each rule. */
 export interface Planner<Arguments> {
   readonly direction: Direction;
-  /** A slot that holds a parameter as a 32-bit integer. */
-  integer(parameter: keyof Arguments & string): Slot;
+  readonly scope: Scope;
+  /** The pattern's layers, while they still describe the packet. */
+  readonly layers: readonly Layer[] | undefined;
+  /** A slot that holds a parameter, or something worked out from the action, as a 32-bit integer. */
+  integer(value: Name<Arguments> | Compute<Arguments, number>): Slot;
   /** A slot that holds a parameter as it goes into a packet. */
-  bytes(parameter: keyof Arguments & string): Slot;
-  /** A slot that `write` fills for each rule. */
-  custom(size: number, write: (action: Arguments, bytes: Uint8Array, at: number, scope: Scope) => void): Slot;
-  /** Runs the actions of the indirect action that `find` gives. */
-  shared(find: (action: Arguments, scope: Scope) => SharedAction): void;
-  /** A slot that holds the address of something, which a parameter names or which is made for the rule. */
-  reference(kind: Reference['kind'], parameter?: keyof Arguments & string): Slot;
+  bytes(parameter: Name<Arguments>): Slot;
+  /** A slot that holds `size` bytes that are worked out from the action. */
+  custom(size: number, compute: Compute<Arguments, ArrayLike<number>>): Slot;
+  /** A slot that holds the address of something, which a number names or which is made for the rule. */
+  reference(kind: Reference['kind'], number?: Name<Arguments> | Compute<Arguments, number>): Slot;
+  /** Runs the actions of an indirect action. */
+  shared(find: Compute<Arguments, SharedAction>, setting?: Compute<Arguments, number>): void;
+  /** Plans a parameter that is a list of actions, for a copy of the packet. */
+  forCopy(parameter: Name<Arguments>): { data: Slot; steps: readonly Step[] };
   step(step: Step): void;
   fate(fate: Fate): void;
+  /** The way to the outermost of some headers, if the pattern shows it. */
+  known(names: readonly string[]): readonly Layer[] | undefined;
+  /** The same, or else the usual way. */
+  outermost(target: Layer): readonly Layer[];
   /** Refuses the rule unless its pattern, or an encapsulation earlier in the list, has one of these headers. */
   requires(...headers: string[]): void;
   refuse(problem: string): never;
 }
 
-export interface ActionDefinition<Name extends string = string, Ps = Record<string, Parameter>> {
-  readonly name: Name;
+export interface ActionDefinition<N extends string = string, Ps = Record<string, Parameter>> {
+  readonly name: N;
   readonly about: string;
   readonly parameters: Ps;
   /** Whatever in the arguments `plan` looks at. Actions with the same variant must plan the same. */
@@ -62,19 +102,31 @@ export interface ActionDefinition<Name extends string = string, Ps = Record<stri
   plan(p: Planner<ArgumentsOf<Ps>>, action: ArgumentsOf<Ps>): void;
 }
 
-export function defineAction<const Name extends string, const Ps extends Record<string, Parameter>>(
-  definition: ActionDefinition<Name, Ps>,
-): ActionDefinition<Name, Ps> {
+export function defineAction<const N extends string, const Ps extends Record<string, Parameter>>(
+  definition: ActionDefinition<N, Ps>,
+): ActionDefinition<N, Ps> {
   return definition;
 }
 
-export const uint = (width: number): ScalarParameter<'integer'> => ({ format: 'integer', width });
+export const uint = <const Width extends number>(width: Width): ScalarParameter<'integer'> & { width: Width } => ({
+  format: 'integer',
+  width,
+});
+export const word = <const Word extends string>(choices: readonly Word[]): WordParameter<Word, 'word'> => ({
+  format: 'word',
+  choices,
+});
+export const buffer = <T>(name: string, indexed = false): BufferParameter<T> => ({
+  format: 'buffer',
+  buffer: name,
+  indexed,
+});
 export const optional = <P extends Parameter>(parameter: P): P & { optional: true } => ({
   ...parameter,
   optional: true,
 });
-
 export const positional = <P extends Parameter>(parameter: P): P => ({ ...parameter, positional: true });
 
-export const PORT: ScalarParameter<'integer'> = { ...uint(32), names: 'port' };
-export const QUEUE: ScalarParameter<'integer'> = { ...uint(32), names: 'queue' };
+export const HEX: ListParameter<'hex'> = { format: 'hex' };
+export const PORT = { ...uint(32), names: 'port' } as const;
+export const QUEUE = { ...uint(32), names: 'queue' } as const;

@@ -1,5 +1,10 @@
 /** The actions that say where a packet goes. */
-import { defineAction, optional, PORT, QUEUE, uint } from './definition.js';
+import { ValueError } from '../../protocol/values.js';
+import { buffer, defineAction, optional, PORT, QUEUE, uint } from './definition.js';
+
+function lacksKernelPort(port: number): never {
+  throw new ValueError(`needs a TAP device to the kernel, and port ${port} has none: add kernel=NAME to it`);
+}
 
 export const FATE_ACTIONS = [
   defineAction({
@@ -53,5 +58,48 @@ export const FATE_ACTIONS = [
       if (p.direction === 'egress') p.refuse('leads to ingress rules, so an egress rule cannot use it');
       p.fate({ do: 'receive', port: p.integer('port_id') });
     },
+  }),
+  defineAction({
+    name: 'pf',
+    about: 'Hands the packet to the ingress rules of the port that the rule was created on',
+    parameters: {},
+    plan(p) {
+      if (p.direction === 'egress') p.refuse('leads to ingress rules, so an egress rule cannot use it');
+      p.fate({ do: 'receive', port: p.integer((_, { port }) => port) });
+    },
+  }),
+  defineAction({
+    name: 'send_to_kernel',
+    about: "Gives the packet to the kernel, through the `kernel=` TAP device of the rule's port",
+    parameters: {},
+    plan(p) {
+      const port = p.integer((_, scope) => scope.kernelPort() ?? lacksKernelPort(scope.port));
+      p.fate({ do: 'send', port });
+    },
+  }),
+  defineAction({
+    name: 'passthru',
+    about: "Lets the group's later rules see the packet. The rule's own fates get copies",
+    parameters: {},
+    plan: (p) => p.step({ do: 'passthru' }),
+  }),
+  defineAction({
+    name: 'sample',
+    about: 'Runs other actions on a copy of one packet in `ratio`. With 1 it is a mirror',
+    parameters: {
+      ratio: uint(32),
+      actions: buffer<readonly { action: string; [field: string]: unknown }[]>('sample_actions', true),
+    },
+    variant({ ratio, actions }, scope) {
+      if (ratio === 0) throw new ValueError('takes a ratio of 1 or more');
+      if (!Array.isArray(actions) || actions.length === 0)
+        throw new ValueError(
+          'has no actions for its copy: its buffer is empty, so "set sample_actions" must come first',
+        );
+      if (actions.some((inner) => inner?.action === 'sample')) throw new ValueError('cannot sample its own copy');
+      return `(${scope.signature(actions)})`;
+    },
+    plan: (p) =>
+      p.step({ do: 'sample', ratio: p.integer('ratio'), counter: p.reference('tally'), ...p.forCopy('actions') }),
   }),
 ] as const;

@@ -7,8 +7,11 @@ import {
   type Parameter,
   PORT,
   positional,
+  type ScalarParameter,
   uint,
 } from './definition.js';
+
+type Number32 = ScalarParameter<'integer'>;
 
 function indirect<const Name extends string, const Ps extends Record<string, Parameter>>(
   name: Name,
@@ -24,11 +27,20 @@ function indirect<const Name extends string, const Ps extends Record<string, Par
       const { signature, directions } = find(action, scope);
       return `(${directions}${signature})`;
     },
-    plan: (p) => p.shared(find),
+    plan(p, action) {
+      const tracker = (each: ArgumentsOf<Ps>, scope: Scope) =>
+        find(each, scope).actions.find((inner) => inner.action === 'conntrack');
+      // A rule keeps the direction that a connection had when the rule was made.
+      p.shared(find, tracker(action, p.scope) && ((each, scope) => tracker(each, scope)?.context.is_orig ?? 0));
+    },
   });
 }
 
-export const INDIRECT_ACTIONS = [
+export const INDIRECT_ACTIONS: readonly [
+  ActionDefinition<'indirect', { id: Number32 }>,
+  ActionDefinition<'shared_indirect', { port: Number32; id: Number32 }>,
+  ActionDefinition<'indirect_list', { handle: Number32 }>,
+] = [
   indirect('indirect', 'Runs an indirect action', { id: positional(uint(32)) }, ({ id }, scope) =>
     scope.shared(scope.port, id),
   ),
@@ -41,4 +53,4 @@ export const INDIRECT_ACTIONS = [
   indirect('indirect_list', 'Runs an indirect list of actions', { handle: uint(32) }, ({ handle }, scope) =>
     scope.shared(scope.port, handle),
   ),
-] as const;
+];

@@ -4,10 +4,11 @@
  */
 import { Errno, errno } from '../../linux/libc.js';
 import { Descriptor, kickReceive, kickTransmit, XdpRing, type XdpRings } from '../../linux/xdp-socket.js';
+import { MOST_AT_ONCE } from '../../memory/frame-cache.js';
 import { type FrameClass, HEADROOM } from '../../memory/frame-pool.js';
 import { PAGE } from '../../memory/layout.js';
 import { Packet } from '../../memory/packet.js';
-import { LIST_CAPACITY, WorkerRecord } from '../../memory/worker-record.js';
+import { WorkerRecord } from '../../memory/worker-record.js';
 import type { PortContext, Receiver, Transmitter } from '../port.js';
 
 export interface XdpHandle {
@@ -76,7 +77,7 @@ export class XdpReceiver implements Receiver {
     const { arena, frames, worker } = this.context;
     const spare = worker + WorkerRecord.spare.offset;
     while (this.owed >= MIN_REFILL) {
-      const count = frames.take(0, spare, Math.min(this.owed, this.fill.room, LIST_CAPACITY));
+      const count = frames.take(0, spare, Math.min(this.owed, this.fill.room, MOST_AT_ONCE));
       if (count === 0) return;
       for (let n = 0; n < count; n++) {
         const packet = arena.u32[(spare >>> 2) + n];
@@ -167,7 +168,7 @@ export class XdpTransmitter implements Transmitter {
     const { arena, worker } = context;
     const spare = worker + WorkerRecord.spare.offset;
     for (let left = completion.length; left > 0; ) {
-      const count = Math.min(left, LIST_CAPACITY);
+      const count = Math.min(left, MOST_AT_ONCE);
       for (let n = 0; n < count; n++) {
         const packet = packetAt(this.handle.frames, arena.get32(completion.waiting(n), Descriptor.address));
         arena.set32(packet, Packet.lentTo, 0);

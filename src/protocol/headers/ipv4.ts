@@ -9,8 +9,7 @@ export const ipv4 = defineHeader({
   requires: [{ bits: bits(0, 4), value: 4 }],
   presets: [
     { bits: bits(4, 4), value: 5 },
-    // Don't Fragment, because every packet of a tunnel has the same id (RFC 6864, section 4.1).
-    { bits: bits(48, 16), value: 0x4000 },
+
     { bits: bits(64, 8), value: 64 },
   ],
   fields: {
@@ -26,7 +25,7 @@ export const ipv4 = defineHeader({
   },
   defaultMask: ['src', 'dst'],
   tuple: ['src', 'dst', 'proto'],
-  selectedBy: { ethertype: [0x0800], ip: [4] },
+  selectedBy: { ethertype: [0x0800], ip: [4], gpe: [1], ppp: [0x21], nibble: [4] },
   next: { space: 'ip', by: bits(72, 8) },
   fragment: { part: bits(50, 14), offset: bits(51, 13) },
   checksum: { at: 10, covers: 'header' },

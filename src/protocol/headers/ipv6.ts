@@ -25,14 +25,15 @@ export const ipv6 = defineHeader({
   },
   defaultMask: ['src', 'dst'],
   tuple: ['src', 'dst', 'proto'],
-  selectedBy: { ethertype: [0x86dd], ip: [41] },
+  selectedBy: { ethertype: [0x86dd], ip: [41], gpe: [2], ppp: [0x57], nibble: [6] },
   next: nextHeaderAt(48),
   addresses: bits(64, 256),
 });
 
 export const ipv6Extension = defineHeader({
   name: 'ipv6_ext',
-  about: 'IPv6 hop-by-hop, routing or destination options header',
+  about: 'Any IPv6 extension header',
+  alsoMatches: ['ipv6_frag_ext'],
   size: 8,
   length: { base: 8, terms: [{ bits: bits(8, 8), scale: 8 }] },
   fields: { next_hdr: integer(0, 8) },
@@ -50,4 +51,15 @@ export const ipv6Fragment = defineHeader({
   selectedBy: { ip: [44] },
   next: nextHeaderAt(0),
   fragment: { offset: bits(16, 13) },
+});
+
+export const ipv6Routing = defineHeader({
+  name: 'ipv6_routing_ext',
+  about: 'IPv6 routing header, such as that of segment routing (RFC 8754)',
+  size: 8,
+  length: ipv6Extension.length,
+  fields: { ext_next_hdr: integer(0, 8), ext_type: integer(16, 8), ext_seg_left: integer(24, 8) },
+  defaultMask: ['ext_next_hdr', 'ext_type', 'ext_seg_left'],
+  selectedBy: { ip: [43] },
+  next: nextHeaderAt(0),
 });

@@ -27,3 +27,13 @@ export const tcp = defineHeader({
   selectedBy: { ip: [6] },
   checksum: { at: 16, covers: 'payload', pseudoHeader: true },
 });
+
+export const sctp = defineHeader({
+  name: 'sctp',
+  about: 'SCTP (RFC 9260)',
+  size: 12,
+  fields: { ...ports, tag: integer(32, 32), cksum: integer(64, 32) },
+  defaultMask: ['src', 'dst'],
+  tuple: ['src', 'dst'],
+  selectedBy: { ip: [132] },
+});

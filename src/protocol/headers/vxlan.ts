@@ -28,3 +28,44 @@ export const vxlan = defineHeader({
   next: { space: 'ethertype', by: BRIDGED_ETHERNET },
   tunnel: true,
 });
+
+export const vxlanGpe = defineHeader({
+  name: 'vxlan-gpe',
+  about: 'VXLAN with the generic protocol extension',
+  size: 8,
+  presets: [{ bits: bits(0, 8), value: 0x0c }],
+  fields: {
+    flags: integer(0, 8),
+    rsvd0: integer(8, 16),
+    protocol: integer(24, 8),
+    vni: integer(32, 24),
+    rsvd1: integer(56, 8),
+  },
+  defaultMask: ['vni'],
+  selectedBy: { udp: [4790] },
+  next: { space: 'gpe', by: bits(24, 8), skips: ['nsh'] },
+  tunnel: true,
+});
+
+export const nsh = defineHeader({
+  name: 'nsh',
+  about: 'Network service header (RFC 8300)',
+  size: 8,
+  length: { base: 0, terms: [{ bits: bits(10, 6), scale: 4 }] },
+  presets: [
+    { bits: bits(4, 6), value: 63 },
+    { bits: bits(10, 6), value: 2 },
+    { bits: bits(20, 4), value: 2 },
+  ],
+  fields: {
+    ttl: integer(4, 6),
+    mdtype: integer(20, 4),
+    next_proto: integer(24, 8),
+    spi: integer(32, 24),
+    sindex: integer(56, 8),
+  },
+  defaultMask: ['spi', 'sindex'],
+  selectedBy: { ethertype: [0x894f], gpe: [4] },
+  next: { space: 'gpe', by: bits(24, 8) },
+  tunnel: true,
+});

@@ -1,0 +1,112 @@
+/** The things that actions point to: RSS tables, quotas, connections and tunnels. */
+
+import type { RssState } from '../flow/actions/rss.js';
+import { decodeConnection } from '../flow/actions/stateful.js';
+import { FlowError } from '../flow/errors.js';
+import { Connection, RSS_INPUT_SIZE, RssRecord } from '../memory/action-state.js';
+import { toeplitzTable } from '../protocol/toeplitz.js';
+import type { Owner, Resource } from './references.js';
+import type { Workshop } from './workshop.js';
+
+const MAX_INTERNED = 65536;
+
+/** Values that are too large for action data, by number. */
+export class Interned {
+  readonly values: unknown[] = [];
+  private readonly numbers = new Map<string, number>();
+
+  add(value: unknown): number {
+    const name = JSON.stringify(value);
+    if (!this.numbers.has(name)) {
+      if (this.values.length === MAX_INTERNED)
+        throw new FlowError('action_conf', `a forwarder can have at most ${MAX_INTERNED} different RSS settings`);
+      this.numbers.set(name, this.values.push(value) - 1);
+    }
+    return this.numbers.get(name) as number;
+  }
+}
+
+/** Blocks that are built once for all who want the same, and go with the last of them. */
+class SharedBlocks<Key> {
+  private readonly byKey = new Map<Key, number>();
+  private readonly byAddress = new Map<number, { key: Key; users: number }>();
+
+  constructor(private readonly workshop: Workshop) {}
+
+  acquire(key: Key, build: () => number): number {
+    const address = this.byKey.get(key) ?? build();
+    this.byKey.set(key, address);
+    this.byAddress.set(address, { key, users: (this.byAddress.get(address)?.users ?? 0) + 1 });
+    return address;
+  }
+
+  keyOf(address: number): Key {
+    return this.byAddress.get(address)?.key as Key;
+  }
+
+  /** Returns whether the block has gone. */
+  release(address: number): boolean {
+    const entry = this.byAddress.get(address) as { key: Key; users: number };
+    if (--entry.users > 0) return false;
+    this.byAddress.delete(address);
+    this.byKey.delete(entry.key);
+    this.workshop.reclaimer.retire(address);
+    return true;
+  }
+}
+
+export class RssRecords implements Resource {
+  private readonly records: SharedBlocks<number>;
+  private readonly tables: SharedBlocks<string>;
+
+  constructor(
+    private readonly workshop: Workshop,
+    private readonly interned: Interned,
+    private readonly queueCount: number,
+  ) {
+    this.records = new SharedBlocks(workshop);
+    this.tables = new SharedBlocks(workshop);
+  }
+
+  acquire(number: number): number {
+    const { heap, arena } = this.workshop;
+    return this.records.acquire(number, () => {
+      const { key, queues: given } = this.interned.values[number] as RssState;
+      const queues = given.length > 0 ? given : [...Array(this.queueCount).keys()];
+      const record = heap.allocate(RssRecord.SIZE + queues.length * 4);
+      const table = this.tables.acquire(key, () => {
+        const words = toeplitzTable(Buffer.from(key, 'hex'), RSS_INPUT_SIZE + 2);
+        const address = heap.allocate(words.byteLength);
+        arena.u32.set(words, address >>> 2);
+        return address;
+      });
+      arena.set32(record, RssRecord.table, table);
+      arena.set32(record, RssRecord.count, queues.length);
+      arena.u32.set(queues, (record + RssRecord.queues.offset) >>> 2);
+      return record;
+    });
+  }
+
+  release(record: number): void {
+    if (this.records.release(record)) this.tables.release(this.workshop.arena.get32(record, RssRecord.table));
+  }
+
+  read(record: number): RssState {
+    return this.interned.values[this.records.keyOf(record)] as RssState;
+  }
+}
+
+/** State that workers write. It starts as the bytes that follow the reference's slot. */
+export function stateBlocks({ heap, arena, reclaimer }: Workshop, size: number): Resource {
+  return {
+    acquire(_number: number, _owner: Owner, _direction, slot: number): number {
+      const block = heap.allocateSmall(size);
+      arena.copyWords(block, slot + 4, size);
+      return block;
+    },
+    release: (block) => reclaimer.retire(block),
+  };
+}
+
+export const readConnection = ({ arena }: Workshop, address: number) =>
+  decodeConnection(Buffer.from(arena.bytes(address, Connection.SIZE)));

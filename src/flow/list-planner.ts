@@ -1,0 +1,246 @@
+/** Runs the definitions of a list's actions, and collects the steps and the data that they ask for. */
+import { alignUp } from '../memory/layout.js';
+import { type Layer, layer, layersBelow } from '../protocol/catalogue.js';
+import { writeBytes } from '../protocol/values.js';
+import type { Compute, Planner, ScalarParameter } from './actions/definition.js';
+import type { Action } from './actions/index.js';
+import { type Arguments, actionDefinition, blame, scalarArgument } from './arguments.js';
+import { FlowError } from './errors.js';
+import type { Scope, SharedAction } from './scope.js';
+import type { Direction, Fate, Reference, Slot, Step } from './shape.js';
+
+export interface Writer {
+  readonly action: number;
+  readonly field?: string;
+  readonly slot: Slot;
+  readonly write: (action: Arguments, bytes: Uint8Array, at: number, scope: Scope) => void;
+}
+
+/** What a list shares with the indirect lists inside it. */
+export interface Progress {
+  readonly direction: Direction;
+  readonly scope: Scope;
+  /** The names of the headers that the packet is known to have. Without a pattern to go by, any may be there. */
+  readonly headers?: Set<string>;
+  layers?: readonly Layer[];
+  readonly fates: Fate[];
+  passthru?: true;
+  /** The action that has certainly left the packet without an Ethernet header. */
+  bareSince?: number;
+}
+
+const KEEP_LAYERS: readonly Step['do'][] = ['pushVlan', 'popVlan', 'pushExtension', 'removeExtension'];
+const MOVE_HEADERS: readonly Step['do'][] = [
+  ...KEEP_LAYERS,
+  'decapsulate',
+  'encapsulate',
+  'pushLabel',
+  'popLabel',
+  'translate',
+];
+const ENDS_AT_IP = ['eth', 'vlan', 'gtp', 'gtpu', 'pppoes', 'ppp'];
+
+function write32(bytes: Uint8Array, at: number, value: number): void {
+  for (let n = 0; n < 4; n++) bytes[at + n] = value >>> (8 * n);
+}
+
+export function writeAll(
+  writers: readonly Writer[],
+  actions: readonly Action[],
+  scope: Scope,
+  bytes: Uint8Array,
+  start: number,
+): void {
+  let n = 0;
+  try {
+    for (; n < writers.length; n++)
+      writers[n].write(actions[writers[n].action] as unknown as Arguments, bytes, start + writers[n].slot, scope);
+  } catch (error) {
+    throw blame(error, actions[writers[n].action], writers[n].action, writers[n].field);
+  }
+}
+
+/** Every fate but the last is that of a copy. A drop adds nothing to another fate, nor a port to a queue of that port. */
+export function settleFates({ fates, passthru, bareSince }: Progress): void {
+  if (bareSince !== undefined) {
+    throw new FlowError('action', 'this leaves the packet without an Ethernet header: an encapsulation must follow', {
+      action: bareSince,
+    });
+  }
+  const choosesQueue = fates.some((fate) => fate.do === 'queue' || fate.do === 'rss');
+  for (const fate of fates) if (fate.do === 'receive' && choosesQueue) fate.only = true;
+  const leading = fates.filter((fate) => fate.do !== 'drop' && !(fate.do === 'receive' && fate.only));
+  for (const fate of fates) if (fate.do === 'drop' && (leading.length > 0 || passthru)) fate.copy = true;
+  for (const fate of passthru ? leading : leading.slice(0, -1)) fate.copy = true;
+}
+
+export class ListPlanner implements Planner<Arguments> {
+  readonly steps: Step[] = [];
+  readonly references: Reference[] = [];
+  readonly writers: Writer[] = [];
+  readonly direction: Direction;
+  readonly scope: Scope;
+  size = 0;
+  private index = 0;
+
+  constructor(
+    private readonly actions: readonly Action[],
+    private readonly progress: Progress,
+  ) {
+    ({ direction: this.direction, scope: this.scope } = progress);
+    try {
+      for (; this.index < actions.length; this.index++) {
+        actionDefinition(actions[this.index], this.index).plan(this, actions[this.index] as unknown as Arguments);
+      }
+    } catch (error) {
+      throw blame(error, actions[this.index], this.index);
+    }
+  }
+
+  get layers(): readonly Layer[] | undefined {
+    return this.progress.layers;
+  }
+
+  integer(value: string | Compute<Arguments, number>): Slot {
+    if (typeof value !== 'string')
+      return this.reserve(4, undefined, (action, bytes, at, scope) => write32(bytes, at, value(action, scope)));
+    const parameter = this.scalar(value);
+    return this.reserve(4, value, (action, bytes, at, scope) =>
+      write32(bytes, at, Number(scalarArgument(parameter, action[value], scope))),
+    );
+  }
+
+  bytes(field: string): Slot {
+    const parameter = this.scalar(field);
+    const size = Math.ceil(parameter.width / 8);
+    return this.reserve(size, field, (action, bytes, at, scope) =>
+      writeBytes(bytes, at, size, scalarArgument(parameter, action[field], scope)),
+    );
+  }
+
+  custom(size: number, compute: Compute<Arguments, ArrayLike<number>>): Slot {
+    return this.reserve(size, undefined, (action, bytes, at, scope) => bytes.set(compute(action, scope), at));
+  }
+
+  reference(kind: Reference['kind'], number?: string | Compute<Arguments, number>): Slot {
+    const slot = number === undefined ? this.reserve(4) : this.integer(number);
+    this.references.push({ kind, slot, action: this.index });
+    return slot;
+  }
+
+  shared(find: Compute<Arguments, SharedAction>, setting?: Compute<Arguments, number>): void {
+    const { actions, directions } = find(this.actions[this.index] as unknown as Arguments, this.scope);
+    if (directions.length > 0 && !directions.includes(this.direction)) {
+      this.refuse(`was made for ${directions.join(' and ')} rules, not for ${this.direction}`);
+    }
+    const handle = this.reference('shared', (action, scope) => find(action, scope).serial);
+    const { steps } = this.inner(actions, this.progress);
+    this.steps.push({ do: 'shared', handle, setting: setting && this.integer(setting), steps });
+  }
+
+  forCopy(field: string): { data: Slot; steps: readonly Step[] } {
+    const listOf = (action: Arguments): readonly Action[] => action[field] as unknown as Action[];
+    const progress: Progress = {
+      ...this.progress,
+      headers: this.progress.headers && new Set(this.progress.headers),
+      fates: [],
+      passthru: undefined,
+    };
+    const { steps, references, writers, size } = this.inner(
+      listOf(this.actions[this.index] as unknown as Arguments),
+      progress,
+    );
+    if (progress.fates.length === 0)
+      this.refuse("needs a fate for its copy, such as a queue or a port: give one in the copy's actions");
+    if (progress.passthru || progress.bareSince !== undefined)
+      this.refuse('cannot give its copy passthru, or leave it without an Ethernet header');
+    settleFates(progress);
+    this.size = alignUp(this.size, 4);
+    const data = this.reserve(size, undefined, (action, bytes, at, scope) => {
+      try {
+        writeAll(writers, listOf(action), scope, bytes, at);
+      } catch (error) {
+        throw error instanceof FlowError ? new FlowError(error.type, error.message) : error;
+      }
+    });
+    this.references.push(...references.map(({ kind, slot }) => ({ kind, slot: data + slot, action: this.index })));
+    return { data, steps };
+  }
+
+  step(step: Step): void {
+    const { progress } = this;
+    const editsBytes = MOVE_HEADERS.includes(step.do) || ['write', 'decrementTtl', 'swapMacs'].includes(step.do);
+    if (progress.bareSince !== undefined && editsBytes && step.do !== 'encapsulate')
+      this.refuse('needs an Ethernet header, and an earlier action has removed it');
+    if (step.do === 'passthru') progress.passthru = true;
+    if (step.do === 'translate') progress.headers?.add(`ipv${step.to}`);
+    if (step.do === 'pushVlan') progress.headers?.add('vlan');
+    if (step.do === 'decapsulate' && ENDS_AT_IP.includes(step.layers[step.layers.length - 1].headers[0].name))
+      progress.bareSince = this.index;
+    if (step.do === 'encapsulate') {
+      for (const { header } of step.headers) progress.headers?.add(header.name);
+      progress.bareSince = step.headers[0].header.name === 'eth' ? undefined : this.index;
+    }
+    const isLoose = progress.layers?.some(({ placement, anyDepth }) => placement || anyDepth);
+    if (MOVE_HEADERS.includes(step.do) && (isLoose || !KEEP_LAYERS.includes(step.do))) progress.layers = undefined;
+    this.steps.push(step);
+  }
+
+  fate(fate: Fate): void {
+    this.progress.fates.push(fate);
+    this.step(fate);
+  }
+
+  /** Tags and extension headers are left out of the way, since a walk skips them however many there are by now. */
+  known(names: readonly string[]): readonly Layer[] | undefined {
+    const layers = this.layers ?? [];
+    const last = layers.findIndex(({ headers }) => headers.some(({ name }) => names.includes(name)));
+    if (last < 0) return undefined;
+    const before = layers.slice(0, last);
+    const skipped = ({ headers }: Layer, n: number): boolean =>
+      /^(vlan|ipv6_.*ext)$/.test(headers[0].name) && !layers[n + 1].placement;
+    const target = { ...layers[last], headers: layers[last].headers.filter(({ name }) => names.includes(name)) };
+    return [...before.filter((each, n) => !skipped(each, n)), target].map(({ needs: _, ...rest }) => rest);
+  }
+
+  outermost(target: Layer): readonly Layer[] {
+    return (
+      this.known(target.headers.map(({ name }) => name)) ?? [
+        ...layersBelow(target.headers[0]),
+        layer(...target.headers),
+      ]
+    );
+  }
+
+  requires(...names: string[]): void {
+    const { headers } = this.progress;
+    if (headers && !names.some((name) => headers.has(name))) this.refuse(`needs ${names.join(' or ')} in the pattern`);
+  }
+
+  refuse(problem: string): never {
+    throw new FlowError('action', `${this.actions[this.index].action} ${problem}`, { action: this.index });
+  }
+
+  private inner(actions: readonly Action[], progress: Progress): ListPlanner {
+    try {
+      const before = progress.bareSince;
+      const planner = new ListPlanner(actions, progress);
+      if (progress.bareSince !== undefined && progress.bareSince !== before) progress.bareSince = this.index;
+      return planner;
+    } catch (error) {
+      if (error instanceof FlowError) this.refuse(`cannot be used here: ${error.message}`);
+      throw error;
+    }
+  }
+
+  private scalar(field: string): ScalarParameter {
+    return actionDefinition(this.actions[this.index], this.index).parameters[field] as ScalarParameter;
+  }
+
+  private reserve(size: number, field?: string, write?: Writer['write']): Slot {
+    const slot = size % 4 === 0 ? alignUp(this.size, 4) : this.size;
+    this.size = slot + size;
+    if (write) this.writers.push({ action: this.index, field, slot, write });
+    return slot;
+  }
+}
