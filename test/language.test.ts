@@ -195,7 +195,7 @@ test("the library's errors carry rte_flow's type and the culprit", () => {
   expect(errorOf({ actions: [{ action: 'queue' }] })).toMatchObject({ type: 'action_conf', action: 0, field: 'index' });
   expect(errorOf({ actions: [{ action: 'drop', index: 1 }] })).toMatchObject({ type: 'action_conf', field: 'index' });
   expect(errorOf({ actions: [{ action: 'vxlan_encap', definition: [{ item: 'eth' }] }] })).toMatchObject({
-    type: 'action',
+    type: 'action_conf',
     action: 0,
   });
   expect(errorOf({ priority: 0.5 })).toMatchObject({ type: 'attr_priority' });

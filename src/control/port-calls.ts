@@ -21,7 +21,8 @@ interface Fallback {
   rss?: LooseActions & { readonly state: RssState };
 }
 
-export function portCalls({ workshop, rules, forms, references, interned }: FlowEngine) {
+export function portCalls(engine: FlowEngine) {
+  const { workshop, rules, forms, references, interned } = engine;
   const { arena, heap } = workshop;
   const flexItems = registries<FlexItem>('flex item');
   const tunnels = registries<TunnelType>('tunnel');

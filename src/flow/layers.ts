@@ -1,7 +1,8 @@
 /** Turns a pattern's items into the layers of a walk from the start of the frame, filling in what is implied. */
-import { ANY_IP, carries, ETHERNET, headerNamed, type Layer, layer, layersBelow } from '../protocol/catalogue.js';
+import { ANY_IP, carries, headerNamed, type Layer, layer, layersBelow } from '../protocol/catalogue.js';
 import type { Header } from '../protocol/header.js';
 import { eth } from '../protocol/headers/ethernet.js';
+import { mpls } from '../protocol/headers/others.js';
 import type { Condition, ItemReader } from './conditions.js';
 import { FlowError } from './errors.js';
 
@@ -14,7 +15,7 @@ export interface Stack {
 function implied(parent: Header | undefined, header: Header, item: number): readonly Layer[] {
   if (!parent) return layersBelow(header);
   if (carries(parent, header)) return [];
-  if (carries(parent, eth)) return layersBelow(header);
+  if ((parent.tunnel || parent === mpls) && carries(parent, eth)) return layersBelow(header);
   if (header.inputs) {
     throw new FlowError(
       'item',
@@ -22,8 +23,11 @@ function implied(parent: Header | undefined, header: Header, item: number): read
       { item },
     );
   }
-  const missing = layersBelow(header).at(-1) ?? ETHERNET;
-  const names = missing.headers.map(({ name }) => name).join(' or ');
+  const names =
+    layersBelow(header)
+      .at(-1)
+      ?.headers.map(({ name }) => name)
+      .join(' or ') ?? 'a tunnel';
   throw new FlowError('item', `${header.name} cannot follow ${parent.name}; it comes after ${names}`, { item });
 }
 

@@ -87,6 +87,13 @@ export class RuleLowering {
       if (field !== SOURCE_PORT || range || value < scope.ports) continue;
       throw new FlowError('item_spec', noSuch('port', value, scope), { item, field: name });
     }
+    const inversion = items.findIndex(({ definition }) => definition.name === 'invert');
+    if (inversion >= 0 && (ownPortOnly || rule.tunnelMatch !== undefined)) {
+      const implying = ownPortOnly ? '"ingress transfer"' : 'tunnel_match';
+      throw new FlowError('item', `invert would also turn round what ${implying} implies: put it in a later group`, {
+        item: inversion,
+      });
+    }
     const unwritten = { item: items.length };
     if (ownPortOnly) conditions.push({ ...unwritten, name: 'port', field: SOURCE_PORT, value: scope.port });
     if (rule.tunnelMatch !== undefined)

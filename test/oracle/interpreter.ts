@@ -1,11 +1,20 @@
 /** The slow and obvious way to do what the compiled pipeline does: one packet at a time, against a list of rules. */
-import { EDITS } from './editing.js';
-import { matches } from './matching.js';
+import { rssHash, tracked } from './computed.js';
+import { EDITS, routeTo } from './editing.js';
+import { IP } from './headers.js';
+import { matches, stepsOf } from './matching.js';
+import { RESTRUCTURINGS } from './restructuring.js';
+
+const CHANGES = { ...EDITS, ...RESTRUCTURINGS };
+const LEADING = ['jump', 'queue', 'rss', 'port_id', 'represented_port', 'port_representor', 'pf'];
+const masked = (old, { data, mask }) => ((old & ~mask) | (data & mask)) >>> 0;
 
 export class Interpreter {
   /** Oldest first. */
   rules = [];
   drops = {};
+  copies = 0;
+  private sent = [];
 
   constructor(private readonly ports) {}
 
@@ -19,14 +28,29 @@ export class Interpreter {
 
   /** The packets that are sent. */
   forward(bytes, source) {
-    const packet = { bytes: Buffer.from(bytes), source, rxPort: source, headroom: 512, jumps: 0, queue: 0 };
+    const packet = {
+      bytes: Buffer.from(bytes),
+      source,
+      rxPort: source,
+      headroom: 512,
+      jumps: 0,
+      queue: 0,
+      meta: 0,
+      tags: [],
+    };
+    this.sent = [];
     this.traverse(packet, 'transfer');
     if (!packet.drop && !packet.placed) this.traverse(packet, 'ingress');
+    this.leave(packet);
+    return this.sent;
+  }
+
+  private leave(packet) {
     packet.txPort ??= (packet.rxPort ^ 1) < this.ports ? packet.rxPort ^ 1 : packet.rxPort;
     if (!packet.drop) this.traverse(packet, 'egress');
-    if (!packet.drop) return [{ port: packet.txPort, queue: packet.queue, mark: packet.mark, bytes: packet.bytes }];
-    this.drops[packet.drop] = (this.drops[packet.drop] ?? 0) + 1;
-    return [];
+    const { txPort: port, queue, mark, flagged, bytes } = packet;
+    if (packet.drop) this.drops[packet.drop] = (this.drops[packet.drop] ?? 0) + 1;
+    else this.sent.push({ port, queue, mark, flagged, bytes });
   }
 
   private applies(rule, packet, direction) {
@@ -36,44 +60,68 @@ export class Interpreter {
 
   private traverse(packet, direction) {
     for (packet.group = 0; packet.group !== undefined && !packet.drop; ) {
-      const [winner] = this.rules
-        .filter(
-          (rule) =>
-            rule.group === packet.group && this.applies(rule, packet, direction) && matches(rule.pattern, packet),
-        )
-        .sort((a, b) => a.priority - b.priority);
+      const candidates = this.rules.filter(
+        (rule) => rule.group === packet.group && this.applies(rule, packet, direction),
+      );
       packet.group = undefined;
-      for (const action of winner?.actions ?? []) {
-        const reason = EDITS[action.action]
-          ? EDITS[action.action](packet, action)
-          : this.act(packet, action, winner, direction);
-        packet.drop = reason ?? packet.drop;
-        if (reason) return;
+      for (const rule of candidates.sort((a, b) => a.priority - b.priority)) {
+        if (!matches(rule.pattern, packet)) continue;
+        packet.route = stepsOf(rule.pattern).flat();
+        this.run(packet, rule.actions, rule, direction);
+        if (packet.drop || !rule.actions.some(({ action }) => action === 'passthru')) break;
       }
     }
   }
 
-  private act(packet, action, rule, direction) {
-    const jump = (group) => Object.assign(packet, ++packet.jumps > 32 ? { drop: 'jump-loop' } : { group });
-    const send = (txPort) => {
-      if (direction === 'egress' && txPort === packet.txPort) return;
-      Object.assign(packet, { txPort, queue: 0, placed: true });
-      if (direction === 'egress') jump(0);
-    };
-    const steps = {
+  private run(packet, actions, rule, direction) {
+    const copying = actions.filter(({ action }) => LEADING.includes(action)).slice(0, -1);
+    for (const action of actions) {
+      if (action.action === 'sample' || copying.includes(action)) {
+        const copy = { ...packet, bytes: Buffer.from(packet.bytes), tags: [...packet.tags] };
+        this.copies++;
+        this.run(copy, action.actions ?? [action], rule, direction);
+        this.leave(copy);
+      } else if (CHANGES[action.action]) {
+        const reason = CHANGES[action.action](packet, action);
+        if (reason) return Object.assign(packet, { drop: reason });
+      } else Object.assign(packet, this.outcome(packet, action, rule, direction));
+    }
+  }
+
+  /** What changes about the packet. */
+  private outcome(packet, action, rule, direction) {
+    const jump = (group) => (++packet.jumps > 32 ? { drop: 'jump-loop' } : { group });
+    const send = (txPort) =>
+      direction === 'egress' && txPort === packet.txPort
+        ? {}
+        : { txPort, queue: 0, placed: true, ...(direction === 'egress' && jump(0)) };
+    const receive = (rxPort) => ({ rxPort, ...(direction === 'ingress' && rxPort !== packet.rxPort && jump(0)) });
+    const outcomes = {
       void() {},
-      count: () => Object.assign(rule, { hits: rule.hits + 1, bytes: rule.bytes + packet.bytes.length }),
-      mark: () => Object.assign(packet, { mark: action.id }),
-      drop: () => Object.assign(packet, { drop: 'rule' }),
-      queue: () => Object.assign(packet, { queue: action.index, placed: true }),
+      age() {},
+      passthru() {},
+      count: () => void Object.assign(rule, { hits: rule.hits + 1, bytes: rule.bytes + packet.bytes.length }),
+      mark: () => ({ mark: action.id }),
+      flag: () => ({ flagged: true }),
+      set_meta: () => ({ meta: masked(packet.meta, action) }),
+      set_tag: () => ({
+        tags: Object.assign(packet.tags, { [action.index]: masked(packet.tags[action.index], action) }),
+      }),
+      // Quotas are empty or endless here, so that the order of packets does not matter.
+      quota_create: () => ({ quota: action.limit > 0 ? 'pass' : 'block' }),
+      conntrack: () => ({ tracked: tracked(packet.bytes, action.context) }),
+      drop: () => ({ drop: 'rule' }),
+      queue: () => ({ queue: action.index, placed: true }),
+      rss: () => ({
+        queue: action.queues[rssHash(packet.bytes, routeTo(packet, IP), action) % action.queues.length],
+        placed: true,
+      }),
       jump: () => jump(action.group),
       port_id: () => send(action.original ? packet.source : action.id),
       represented_port: () => send(action.ethdev_port_id),
-      port_representor() {
-        if (direction === 'ingress' && action.port_id !== packet.rxPort) jump(0);
-        packet.rxPort = action.port_id;
-      },
+      port_representor: () => receive(action.port_id),
+      pf: () => receive(rule.port),
     };
-    steps[action.action]();
+    return outcomes[action.action]();
   }
 }

@@ -1,9 +1,11 @@
 import { ITEMS } from '../../src/flow/items/index.js';
-import { following, isHeader, wire } from './headers.js';
+import { integrity, packetType } from './computed.js';
+import { baseOf, following, forced, IP, isHeader, outermost, walk, wire } from './headers.js';
 
-const IP = ['ipv4', 'ipv6'];
 const UNDER = { eth: [], vlan: [['eth']], ipv4: [['eth']], ipv6: [['eth']], vxlan: [['eth'], IP, ['udp']] };
-const implied = (name) => UNDER[name] ?? [['eth'], IP];
+for (const name of ['tcp', 'udp', 'icmp']) UNDER[name] = [['eth'], IP];
+export const usualRoute = (names) => [...(UNDER[names[0]] ?? [['eth'], IP]), names];
+export const mayStart = (name) => name in UNDER;
 
 export function bitsAt(bytes, offset, width) {
   let value = 0n;
@@ -14,41 +16,87 @@ export function bitsAt(bytes, offset, width) {
 
 /** The generator always gives a mask, so default masks have tests of their own. */
 function holds(actual, match, width) {
-  if (typeof match !== 'object') return actual === BigInt(match);
+  if (actual === undefined) return false;
+  if (typeof match !== 'object') return BigInt(actual) === BigInt(match);
   const all = 2n ** BigInt(width) - 1n;
   const mask = match.prefix === undefined ? BigInt(match.mask) : all ^ (all >> BigInt(match.prefix));
   const [low, high] = [match.spec, match.last || match.spec].map((end) => BigInt(end) & mask);
-  return (actual & mask) >= low && (actual & mask) <= high;
+  return (BigInt(actual) & mask) >= low && (BigInt(actual) & mask) <= high;
 }
 
-export function fieldValue(bytes, header, name) {
-  const field = ITEMS.get(header.name).fields[name];
+export function fieldValue(bytes, header, item, name, match = {}) {
+  const field = ITEMS.get(item).fields[name];
   if (field.followedBy) return following(bytes, header, [field.followedBy]) ? 1n : 0n;
-  return bitsAt(bytes, header.at * 8 + field.offset, field.width);
+  const base = baseOf(bytes, header, item, name, match);
+  return base === undefined ? undefined : bitsAt(bytes, (header.at + base) * 8 + field.offset, field.width);
 }
 
-function metadataOf(packet, item) {
-  if (item === 'mark') return packet.mark;
-  return item === 'port_representor' ? undefined : item === 'void' ? 0 : packet.source;
+const masksSomething = (match) => match !== undefined && match.mask !== 0n && match.prefix !== 0;
+
+/** By item, the steps that lead to its header from the one before. */
+export function stepsOf(pattern) {
+  let before = null;
+  return pattern.map((each) => {
+    if (!isHeader(each.item)) return [];
+    const names = each.item === 'ipv6_ext' ? ['ipv6_ext', 'ipv6_frag_ext'] : [each.item];
+    const [starts, namesPort] = [
+      !before || before.item === 'vxlan',
+      before?.item === 'udp' && masksSomething(before.dst),
+    ];
+    before = each;
+    return starts ? usualRoute(names) : [namesPort ? forced(...names) : names];
+  });
 }
 
-export function matches(pattern, packet) {
+function rawMatches(bytes, { offset, search, limit, pattern_hex: wanted }) {
+  const at = bytes.indexOf(wanted, offset);
+  return search ? at >= 0 && at - offset <= (limit || bytes.length) : at === offset;
+}
+
+function compares(packet, { op, b_value: b }) {
+  const { ip } = outermost(packet.bytes);
+  const a = ip?.name === 'ipv4' ? packet.bytes[ip.at + 8] : undefined;
+  return a !== undefined && { eq: a === b, ne: a !== b, lt: a < b, le: a <= b, gt: a > b, ge: a >= b }[op];
+}
+
+const fromPort = (packet, { id, ethdev_port_id = id }) => holds(packet.source, ethdev_port_id, 15);
+
+/** The items that are not headers. */
+const FACTS = {
+  void: () => true,
+  invert: () => true,
+  fuzzy: () => true,
+  mark: ({ mark }, { id }) => mark !== undefined && (id === undefined || holds(mark, id, 32)),
+  meta: ({ meta }, { data }) => holds(meta, data, 32),
+  tag: ({ tags }, { index, data }) => holds(tags[index] ?? 0, data, 32),
+  random: (_, { value }) => holds(0, value, 16) && holds(0xffff, value, 16),
+  tx_queue: ({ queue }, { tx_queue_value }) => holds(queue, tx_queue_value, 32),
+  quota: ({ quota }, { quota_state }) => quota === quota_state,
+  conntrack: ({ tracked }, { flags }) => (tracked & flags) === flags,
+  port_id: fromPort,
+  represented_port: fromPort,
+  port_representor: () => false,
+  ptype: ({ bytes }, { packet_type }) => holds(packetType(bytes), packet_type, 32),
+  integrity: ({ bytes }, { value }) => holds(integrity(bytes), value, 8),
+  compare: compares,
+  raw: ({ bytes }, item) => rawMatches(bytes, item),
+  any: ({ bytes }) => Boolean(walk(bytes, [['eth']])),
+};
+
+function fits(pattern, packet) {
   const { bytes } = packet;
   let header = wire(bytes);
-  let namesPort = false;
-  for (const { item, ...fields } of pattern) {
-    if (isHeader(item)) {
-      if (header.next === 'eth' && (!header.name || header.name === 'vxlan')) {
-        for (const names of implied(item)) header = following(bytes, header, names);
-      }
-      header = following(bytes, header, [item], namesPort);
-      if (!header) return false;
-      namesPort = item === 'udp' && fields.dst !== undefined && fields.dst.mask !== 0n && fields.dst.prefix !== 0;
-    } else if (metadataOf(packet, item) === undefined) return false;
-    for (const [name, match] of Object.entries(fields)) {
-      const actual = isHeader(item) ? fieldValue(bytes, header, name) : BigInt(metadataOf(packet, item));
-      if (!holds(actual, match, ITEMS.get(item).fields[name].width)) return false;
-    }
-  }
-  return true;
+  return stepsOf(pattern).every((steps, n) => {
+    const { item, ...fields } = pattern[n];
+    if (FACTS[item]) return FACTS[item](packet, fields);
+    header = walk(bytes, steps, header);
+    if (!header || (item !== 'gre_option' && baseOf(bytes, header, item, undefined, fields) === undefined))
+      return false;
+    if (item === 'flex') return bytes.subarray(header.at + 4, header.at + 8).equals(fields.pattern);
+    return Object.entries(fields).every(([name, match]) =>
+      holds(fieldValue(bytes, header, item, name, fields), match, ITEMS.get(item).fields[name].width),
+    );
+  });
 }
+
+export const matches = (pattern, packet) => fits(pattern, packet) !== pattern.some(({ item }) => item === 'invert');

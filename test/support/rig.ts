@@ -138,6 +138,7 @@ export class Rig {
         port,
         queue: arena.get32(packet, Packet.queue),
         mark: arena.get16(packet, Packet.flags) & Flag.marked ? arena.get32(packet, Packet.mark) : undefined,
+        flagged: arena.get16(packet, Packet.flags) & Flag.flagged ? true : undefined,
         bytes: Buffer.from(arena.bytes(arena.get32(packet, Packet.data), arena.get32(packet, Packet.length))),
       });
     }

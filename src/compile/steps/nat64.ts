@@ -1,4 +1,4 @@
-/** Stateless translation between IPv6 and IPv4 (RFC 7915), of TCP, UDP and echoes that are not fragments. */
+/** Stateless translation between IPv6 and IPv4 (RFC 7915), of TCP, UDP and echoes that are whole and not fragments. */
 import { ETHERNET, headerNamed, layer } from '../../protocol/catalogue.js';
 import type { Bits, Checksum, Header } from '../../protocol/header.js';
 import { icmp, ipv4 } from '../../protocol/headers/ipv4.js';
@@ -73,6 +73,8 @@ export function translate(editor: PacketEditor, version: 4 | 6): void {
     ip.ifNext([{ ...layer(tcp, udp, from.icmp), unfragmented: true }], (transport, untranslatable) => {
       const { start } = transport;
       const read = (bits: Bits): I32 => f.let('field', readBits(f, ip.start, bits));
+      const { bits: stated, base } = from.ip.extent as NonNullable<Header['extent']>;
+      untranslatable.goIf(read(stated).add(base).ne(ip.end.sub(ip.start)));
       const [src, dst] = from.addresses.map((offset) => f.let('address', load32(ip.start, offset)));
       const [length, protocol, oldPseudo] = [
         f.let('length', ip.end.sub(start)),
