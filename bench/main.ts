@@ -11,7 +11,15 @@ import { CLOSED_LOOP_WORKLOADS } from './workloads/closed-loop.js';
 import { EXACT_WORKLOADS } from './workloads/exact.js';
 import { LOADING_WORKLOADS } from './workloads/loading.js';
 
-const WORKLOADS: Workload[] = [...EXACT_WORKLOADS, ...CLOSED_LOOP_WORKLOADS, ...CHURN_WORKLOADS, ...LOADING_WORKLOADS];
+import { QOS_WORKLOADS } from './workloads/qos.js';
+
+const WORKLOADS: Workload[] = [
+  ...EXACT_WORKLOADS,
+  ...CLOSED_LOOP_WORKLOADS,
+  ...CHURN_WORKLOADS,
+  ...LOADING_WORKLOADS,
+  ...QOS_WORKLOADS,
+];
 
 function lacks(need: string): boolean {
   if (need === 'root') return process.getuid?.() !== 0;

@@ -1,6 +1,6 @@
 import { spawnSync } from 'node:child_process';
 import { describe, expect, test } from 'vitest';
-import { MACS } from '../tools/lab.js';
+import { ADDRESSES, MACS } from '../tools/lab.js';
 import { background, start, WEIR } from './support/cli.js';
 import { bridge, expectPing, expectTransfer, openLab } from './support/hosts.js';
 import { scratch } from './support/scratch.js';

@@ -114,6 +114,7 @@ const FACTS = {
   'mark id is 7': (n) => `mark id ${n}`,
   'meta data is 0x107': (n) => `set_meta data 0x1ff mask 0x100 / set_meta data ${n} mask 0xff`,
   'tag data is 7 index is 3': (n) => `set_tag data ${n} index 3 mask 0xff / set_tag data 7 index 2 mask 0xff`,
+  'meter color is yellow': (n) => `color type ${n === 7 ? 'yellow' : 'red'}`,
   'quota quota_state spec pass quota_state mask pass': (n) => `quota_create limit ${53 + n} mode l2`,
 };
 

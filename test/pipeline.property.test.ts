@@ -25,7 +25,11 @@ test.for(SEEDS)('the compiled pipeline agrees with the interpreter as rules come
   const rig = new Rig({ ports: PORTS });
   const oracle = new Interpreter(PORTS);
   const packets = r.times(150, () => randomPacket(r));
-  for (let port = 0; port < PORTS; port++) rig.weir.flex.create(port, 0, FLEX_ITEM);
+  for (let port = 0; port < PORTS; port++) {
+    rig.weir.flex.create(port, 0, FLEX_ITEM);
+    rig.weir.meters.addProfile(port, 0, { algorithm: 'srtcm_rfc2697', cir: 0, cbs: 0, ebs: 0 });
+  }
+  rig.takeWholeBursts();
 
   for (let round = 0; round < 4; round++) {
     for (const { port, id } of oracle.rules.filter(() => r.chance(0.5))) {
@@ -61,5 +65,7 @@ test('those rules have every item, and every action that needs no object from ou
     ...[...ITEMS.keys()].map((name) => `item ${name}`),
     ...[...ACTIONS.keys()].map((name) => `action ${name}`),
   ];
-  expect(all.filter((name) => !used.has(name) && !/indirect|_update|table_index|to_kernel/.test(name))).toEqual([]);
+  expect(
+    all.filter((name) => !used.has(name) && !/indirect|_update|action meter$|table_index|to_kernel/.test(name)),
+  ).toEqual([]);
 });

@@ -36,6 +36,9 @@ export class Client {
       shared: (owner, id) => this.sharedAction(port, owner, id),
       flexItem: (id) => this.remembered('describeFlexItem', port, id),
       tunnel: (id) => this.remembered('describeTunnel', port, id),
+      policy: (id) => this.remembered('describePolicy', port, id),
+      policyOfMeter: (id) =>
+        this.remembered('describePolicy', port, this.remembered('describePolicyOfMeter', port, id)),
       kernelPort: () => this.limits.kernelPorts[port],
       signature: (actions) => actionSignature(actions as Action[], this.scopes[port]),
       intern: (value) => this.intern(value),

@@ -18,10 +18,12 @@ import { Flows } from './flows.js';
 import { FlexItems, Tunnels } from './headers.js';
 import { IndirectActions } from './indirect-actions.js';
 import { Injector, type TransmitOptions } from './injector.js';
+import { Meters } from './meters.js';
 import { RxQueue } from './rx-queue.js';
 import { Steering } from './steering.js';
 import { Templates } from './templates.js';
 import { entryPoint, loadPiscina } from './threads.js';
+import { Traffic } from './traffic.js';
 import { WorkerPool } from './worker-pool.js';
 
 export interface LogEntry {
@@ -59,6 +61,8 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
   readonly flex: FlexItems;
   readonly tunnels: Tunnels;
   readonly steering: Steering;
+  readonly meters: Meters;
+  readonly traffic: Traffic;
   /** The logical Rx and Tx queues of each port. */
   readonly queues: number;
   private readonly client: Client;
@@ -79,6 +83,8 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
     this.flex = new FlexItems(this.client);
     this.tunnels = new Tunnels(this.client);
     this.steering = new Steering(this.client);
+    this.meters = new Meters(this.client);
+    this.traffic = new Traffic(this.client);
     this.flow = new Flows(this.client);
     this.templates = new Templates(this.client);
     this.indirect = new IndirectActions(this.client);

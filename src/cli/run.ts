@@ -2,7 +2,7 @@ import { accessSync, constants, statSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Command } from 'commander';
 import { Forwarder } from '../api/index.js';
-import { captureFiles, MAX_QUEUES } from '../control/options.js';
+import { captureFiles, MAX_QUEUE_FRAMES, MAX_QUEUES } from '../control/options.js';
 import { MAX_WORKERS } from '../memory/worker-record.js';
 import { checkOutputs, fileError } from '../ports/files.js';
 import { toPortSpec } from '../ports/spec.js';
@@ -17,6 +17,7 @@ interface RunOptions {
   ioWorkers?: number;
   cpus?: number[];
   queues?: number;
+  queueFrames?: number;
   duration?: number;
   statsJson?: string;
 }
@@ -113,6 +114,11 @@ export function addRun(program: Command): void {
     )
     .option('--cpus <list>', 'CPUs for the workers, I/O workers first, such as 1,4-6', cpuList)
     .option('--queues <n>', 'queues for each port (default: 16)', wholeNumber(1, MAX_QUEUES))
+    .option(
+      '--queue-frames <n>',
+      'packets that traffic managers may hold, over all ports',
+      wholeNumber(64, MAX_QUEUE_FRAMES),
+    )
     .option('--duration <seconds>', 'stop after forwarding for this long', seconds)
     .option('--stats-json <file>', 'write the final statistics there')
     .action(run);

@@ -5,7 +5,9 @@ import { PORT_FLOW_COMMANDS } from './flow-ports.js';
 import { QUEUE_COMMANDS } from './flow-queues.js';
 import { RULE_COMMANDS } from './flow-rules.js';
 import { TEMPLATE_COMMANDS } from './flow-templates.js';
+import { METER_COMMANDS } from './meters.js';
 import type { Command, Run, Session } from './session.js';
+import { TRAFFIC_COMMANDS } from './traffic.js';
 import type { Words } from './words.js';
 
 export const COMMANDS: readonly Command[] = [
@@ -15,6 +17,8 @@ export const COMMANDS: readonly Command[] = [
   ...INDIRECT_COMMANDS,
   ...PORT_FLOW_COMMANDS,
   ...BUFFER_COMMANDS,
+  ...METER_COMMANDS,
+  ...TRAFFIC_COMMANDS,
 ];
 
 interface Node {

@@ -9,9 +9,9 @@ import type { Words } from './words.js';
 const VERBS = ['create', 'update', 'destroy', 'query', 'query_update'] as const;
 const MODE = choice(['query_first', 'update_first']);
 
-/** `action A / end`, or `list actions A / B / end`. */
+/** `action A / end`, or `list actions A / B / end`. A `flow_conf` is a list that runs before another. */
 function parseContents(words: Words, session: Session): Action[] {
-  const isList = words.keyword(['action', 'list']) === 'list';
+  const isList = words.keyword(['action', 'list', 'flow_conf']) !== 'action';
   if (isList) words.expect('actions');
   const actions = parseActions(words, session);
   if (!isList && actions.length !== 1)

@@ -79,3 +79,10 @@ export function forEachId(ids: readonly number[], act: (id: number) => void, lin
   for (const id of ids) act(id);
   return { text: ids.map(line).join('\n'), data: { ids } };
 }
+
+export function capabilitiesReply(title: string, capabilities: Record<string, number>): Reply {
+  const lines = Object.entries(capabilities).map(
+    ([name, value]) => `cap.${name} ${name.endsWith('_mask') ? value.toString(16) : value}`,
+  );
+  return { text: `\n****   ${title} ****\n\n${lines.join('\n')}`, data: capabilities };
+}

@@ -2,10 +2,10 @@
 import type { Metadata } from '../flow/shape.js';
 import { get, put } from '../memory/access.js';
 import type { Member } from '../memory/layout.js';
-import { Extras, Flag, Packet } from '../memory/packet.js';
+import { Color, Extras, Flag, Packet } from '../memory/packet.js';
 import { PORTS, Port } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
-import type { I32 } from '../wasm/expression.js';
+import { type I32, min } from '../wasm/expression.js';
 import type { FunctionBuilder } from '../wasm/function.js';
 import { GOLDEN } from './key-hash.js';
 
@@ -22,7 +22,7 @@ export interface Datum {
 }
 
 /** The flag without which a member holds nothing. */
-const VALID_WITH: Partial<Record<Metadata, number>> = { mark: Flag.marked, hash: Flag.hashed };
+const VALID_WITH: Partial<Record<Metadata, number>> = { mark: Flag.marked, hash: Flag.hashed, color: Flag.colored };
 
 export const portAt = (port: I32): I32 => port.mul(Port.SIZE).add(PORTS);
 
@@ -63,6 +63,7 @@ export function readMetadata(subject: Subject, datum: Datum): I32 {
 
 export function writeMetadata(subject: Subject, datum: Datum, value: I32): void {
   const stored = subject.f.let('value', value);
+  if (datum.member === 'color') stored.set(min(stored, Color.red));
   put(subject.f, ...find(subject, datum), stored);
   const flag = VALID_WITH[datum.member];
   if (flag) setFlag(subject, flag);

@@ -5,9 +5,10 @@ import { Drop, type DropReason, Packet, Stage } from '../memory/packet.js';
 import { Port } from '../memory/root.js';
 import { type Layer, layer, WITH_PSEUDO_HEADER } from '../protocol/catalogue.js';
 import type { Bits, Checksum, Header, StoredField } from '../protocol/header.js';
+import { BRIDGED_ETHERNET } from '../protocol/headers/ethernet.js';
 import { ipv6, ipv6Routing } from '../protocol/headers/ipv6.js';
 import { type I32, i32, load32 } from '../wasm/expression.js';
-import { type Callee, call, type FunctionBuilder, type Label } from '../wasm/function.js';
+import { type Callee, call, type FunctionBuilder, type Label, type Local } from '../wasm/function.js';
 import { adjustChecksum, changeOf } from './checksums.js';
 import { differs } from './fields.js';
 import { portAt, type Subject } from './metadata.js';
@@ -20,6 +21,7 @@ export interface ListContext {
   readonly rule: I32;
   readonly direction: Direction;
   readonly copyPacket: Callee;
+  readonly colorByTables?: Callee;
 }
 
 /** Positions that are valid where `found` is not 0. The first is that of the frame. */
@@ -39,6 +41,8 @@ export class PacketEditor implements Subject {
   firstType?: I32;
   /** Inside an indirect action, the value that the rule has for it. */
   setting?: I32;
+  /** Not 0 once a meter's policy has given the packet a fate. */
+  private settled?: Local;
   private readonly paths = new Map<string, Path>();
 
   constructor(
@@ -47,7 +51,7 @@ export class PacketEditor implements Subject {
     /** The address of the rule's action data. */
     public data: I32,
     /** Ends the list for this packet. */
-    readonly done: Label,
+    public done: Label,
   ) {
     ({ f: this.f, worker: this.worker } = context);
   }
@@ -69,13 +73,32 @@ export class PacketEditor implements Subject {
     const packet = this.f.let('copy', call(this.context.copyPacket, this.packet));
     this.f.block((done) => {
       done.goIf(packet.isZero());
-      put(this.f, packet, Packet.stage, Stage[this.context.direction]);
-      if (this.context.direction !== 'egress')
-        put(this.f, packet, Packet.txPort, get(portAt(get(packet, Packet.rxPort)), Port.peer));
+      this.clearFate(packet);
       const copy = new PacketEditor(this.context, packet, this.data, done);
       copy.firstType = this.firstType;
       body(copy);
     });
+  }
+
+  /** Generates a policy's list for one colour. A fate there takes the place of the rule's own. */
+  inPolicy(condition: I32, hasFate: boolean, body: () => void): void {
+    const { f, done } = this;
+    const settled = this.settled ?? f.let('settled', 0);
+    this.branch(condition, () => {
+      if (hasFate) this.clearFate(this.packet);
+      this.settled = undefined;
+      f.block((end) => {
+        this.done = end;
+        body();
+      });
+      if (hasFate || this.settled) settled.set(hasFate ? 1 : settled.or(this.settled as unknown as I32));
+    });
+    [this.done, this.settled] = [done, settled];
+  }
+
+  unlessSettled(body: () => void): void {
+    if (this.settled) this.branch(this.settled.isZero(), body);
+    else body();
   }
 
   markDropped(reason: DropReason): void {
@@ -191,6 +214,26 @@ export class PacketEditor implements Subject {
     const path = this.paths.get(name) ?? this.walk(layers);
     this.paths.set(name, path);
     return path;
+  }
+
+  private clearFate(packet: I32): void {
+    const { f, direction } = this.context;
+    put(f, packet, Packet.stage, Stage[direction]);
+    put(f, packet, Packet.group, 0);
+    if (direction !== 'egress') put(f, packet, Packet.txPort, get(portAt(get(packet, Packet.rxPort)), Port.peer));
+  }
+
+  /** Generates steps that only some packets meet. What they find out about the packet does not hold afterwards. */
+  private branch(condition: I32, body: () => void): void {
+    const [before, type] = [new Map(this.paths), this.firstType && this.f.let('firstType', this.firstType)];
+    this.firstType = type;
+    this.f.if(condition, () => {
+      body();
+      if (type) type.set(this.firstType ?? BRIDGED_ETHERNET);
+      else if (this.firstType) this.f.if(this.firstType.ne(BRIDGED_ETHERNET), () => this.markDropped('no-link-header'));
+    });
+    this.firstType = type;
+    for (const [name, path] of this.paths) if (before.get(name) !== path) this.paths.delete(name);
   }
 
   private walk(layers: readonly Layer[]): Path {

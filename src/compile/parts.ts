@@ -3,7 +3,7 @@
  * So a new shape costs the same however many exist.
  */
 import { RuleRecord } from '../classify/records.js';
-import type { ActionShape, MatchShape } from '../flow/shape.js';
+import type { ActionShape, MatchShape, Step } from '../flow/shape.js';
 import { get } from '../memory/access.js';
 import { ModuleBuilder } from '../wasm/module.js';
 import { exactMatcher } from './exact-matcher.js';
@@ -12,7 +12,17 @@ import { packetAt, winnerAt } from './key.js';
 import { PacketEditor } from './packet-editor.js';
 import { prefixMatcher } from './prefix-matcher.js';
 import { compileList } from './steps/index.js';
+
+import { defineColorByTables } from './steps/meter.js';
 import { ternaryMatcher } from './ternary-matcher.js';
+
+function hasMeter(steps: readonly Step[]): boolean {
+  return steps.some((step) =>
+    step.do === 'meter'
+      ? step.hasTables || step.policy.some((list) => hasMeter(list.steps))
+      : 'steps' in step && hasMeter(step.steps),
+  );
+}
 
 const MATCHERS = { exact: exactMatcher, prefix: prefixMatcher, ternary: ternaryMatcher, indexed: indexedMatcher };
 
@@ -33,6 +43,7 @@ export function matcherPart(shape: MatchShape): Uint8Array<ArrayBuffer> {
 export function actionPart(shape: ActionShape): Uint8Array<ArrayBuffer> {
   const module = new ModuleBuilder();
   const copyPacket = module.import('copyPacket', 1, true);
+  const colorByTables = hasMeter(shape.steps) ? defineColorByTables(module) : undefined;
   module.function('run', ['worker', 'place', 'stop'], (f, worker, place, stop) => {
     const rule = f.let('rule', winnerAt(place));
     const slot = f.let('slot', get(rule, RuleRecord.actions));
@@ -42,7 +53,12 @@ export function actionPart(shape: ActionShape): Uint8Array<ArrayBuffer> {
         const data = f.let('actionData', rule.sub(shape.dataSize));
         f.block((done) => {
           compileList(
-            new PacketEditor({ f, worker, rule, direction: shape.direction, copyPacket }, packet, data, done),
+            new PacketEditor(
+              { f, worker, rule, direction: shape.direction, copyPacket, colorByTables },
+              packet,
+              data,
+              done,
+            ),
             shape.steps,
           );
         });

@@ -15,8 +15,8 @@ import { type Answer, type Emit, packError, type Request } from './events.js';
 import { FlowEngine } from './flow-engine.js';
 import type { Settings } from './options.js';
 import { type PortInfo, PortSet } from './port-set.js';
-
 import { Books, type Statistics } from './statistics.js';
+import { trafficCalls } from './traffic-calls.js';
 
 const WATCH_MILLISECONDS = 100;
 const SOON_MILLISECONDS = 2;
@@ -31,6 +31,7 @@ export class Controller {
   private readonly ports: PortSet;
   private readonly datapath: Datapath;
   private readonly books: Books;
+  private readonly trafficCalls: ReturnType<typeof trafficCalls>;
   private readonly handlers: Record<string, (...values: never[]) => unknown>;
   private runtime?: WebAssembly.Module;
   private startedAt?: number;
@@ -58,6 +59,7 @@ export class Controller {
     this.engine = new FlowEngine(heap, this.datapath, settings, emit, (request) => this.answer(request));
     const records = this.datapath.plans.map(({ record }) => record);
     this.books = new Books(arena, records, settings.ports.length, settings.queues);
+    this.trafficCalls = trafficCalls(this.engine, this.datapath, settings.ports.length, settings.queues);
     this.handlers = this.calls();
   }
 
@@ -73,6 +75,7 @@ export class Controller {
     const { heap, workers } = this.engine.workshop;
     return {
       ...this.engine.calls(),
+      ...this.trafficCalls,
       ...claimCalls(heap, workers.length, this.settings.queues),
       injectionPoint: (): { ring: number; worker: WorkerAddress } => {
         const { injectFrom, record, wake } = this.datapath.plans[this.datapath.layout.ioWorkers];
@@ -107,10 +110,7 @@ export class Controller {
       this.ports.watch();
     }
     const draining = this.datapath.replaying && this.startedAt !== undefined && !this.drained;
-    if (draining && this.datapath.exhausted && this.books.queued() === 0) {
-      this.drained = true;
-      this.emit({ type: 'drained' });
-    }
+    if (draining && this.datapath.exhausted) this.finishReplay();
     const untidy = this.engine.workshop.tidy();
     if (this.engine.ageing.advance()) return 0;
     return untidy || draining ? SOON_MILLISECONDS : WATCH_MILLISECONDS;
@@ -120,6 +120,15 @@ export class Controller {
     this.ports.close();
     this.datapath.close();
     this.engine.forms.close();
+  }
+
+  /** Once all that is left waits in leaves, time goes on without input. */
+  private finishReplay(): void {
+    const waiting = this.trafficCalls.waitingPackets();
+    const queued = this.books.queued();
+    this.drained = queued === 0;
+    if (this.drained) this.emit({ type: 'drained' });
+    else if (queued === waiting && waiting === this.trafficCalls.waitingPackets()) this.datapath.flush();
   }
 
   private briefWorker(index: number, parts: MessagePort): Omit<WorkerTask, 'memory' | 'parts'> {

@@ -27,6 +27,7 @@ export class Datapath {
   readonly replaying: boolean;
   readonly frames: readonly FrameClass[];
   readonly plans: readonly WorkerPlan[];
+  readonly queueFrames: number;
 
   constructor(
     private readonly heap: Heap,
@@ -46,7 +47,10 @@ export class Datapath {
     // What JavaScript touches for each packet comes first, where addresses are small integers.
     const records = Array.from({ length: threads }, (_, n) => this.createRecord(Math.max(0, n - layout.ioWorkers)));
     const held = devices.reduce((sum, { framesHeld }) => sum + framesHeld, 0);
-    this.frames = createFrames(heap, held + threads * FRAMES_PER_WORKER, held > 0);
+    // AF_XDP locks every frame in memory. Otherwise one costs nothing until it is used.
+    this.queueFrames =
+      settings.queueFrames ?? Math.max(held > 0 ? 4096 : 16_384, Math.min(2 * settings.queues, 2 ** 17));
+    this.frames = createFrames(heap, held + threads * FRAMES_PER_WORKER + this.queueFrames, held > 0);
     const queues = openDevices(devices, {
       heap,
       frames: this.frames,
@@ -81,6 +85,11 @@ export class Datapath {
 
   setPhase(phase: number): void {
     this.heap.arena.publish(ROOT, Root.phase, phase);
+    this.wakeAll();
+  }
+
+  flush(): void {
+    this.heap.arena.publish(ROOT, Root.flushes, this.heap.arena.get32(ROOT, Root.flushes) + 1);
     this.wakeAll();
   }
 

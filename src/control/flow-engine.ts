@@ -8,6 +8,7 @@ import { Ageing } from './ageing.js';
 import type { Datapath } from './datapath.js';
 import type { Answer, Emit, Request } from './events.js';
 import { Forms } from './forms.js';
+import { meterCalls } from './meters.js';
 import type { Settings } from './options.js';
 import { portCalls } from './port-calls.js';
 import { QueueServer } from './queue-server.js';
@@ -32,6 +33,7 @@ export class FlowEngine {
   readonly interned = new Interned();
   readonly rss: RssRecords;
   private readonly portCalls: ReturnType<typeof portCalls>;
+  private readonly meterCalls: ReturnType<typeof meterCalls>;
 
   constructor(
     heap: Heap,
@@ -68,6 +70,7 @@ export class FlowEngine {
     references.provide('quota', stateBlocks(workshop, Quota.SIZE));
     references.provide('connection', stateBlocks(workshop, Connection.SIZE));
     this.portCalls = portCalls(this);
+    this.meterCalls = meterCalls(workshop, references, () => datapath.replaying);
     references.provide('timer', this.ageing);
     references.provide('shared', this.shared);
     references.provide('table', this.templates);
@@ -84,6 +87,7 @@ export class FlowEngine {
       ...ruleCalls(this),
       ...indirectCalls(this),
       ...this.portCalls,
+      ...this.meterCalls,
       ...this.templates.calls(),
       ...queueSettingCalls(this.workshop.heap, this.queues, this.counters),
     };

@@ -71,12 +71,16 @@ export class Forms {
   }
 
   private compile<Shape>(shape: Shape, generate: (shape: Shape) => Uint8Array<ArrayBuffer>): number {
-    const name = JSON.stringify(shape);
+    return this.post(JSON.stringify(shape), () => generate(shape));
+  }
+
+  /** Gives the workers a module, unless they have one of that name, and returns its slot. */
+  post(name: string, generate: () => Uint8Array<ArrayBuffer>): number {
     const known = this.slots.get(name);
     if (known) return known;
     // Slot 0 stays empty: it is what the null rule's record names.
     if (this.parts.length === 2 * MAX_FORMS) throw tooManyShapes();
-    const part = { slot: this.parts.length + 1, module: optimise(generate(shape)) };
+    const part = { slot: this.parts.length + 1, module: optimise(generate()) };
     this.parts.push(part);
     this.slots.set(name, part.slot);
     for (const port of this.workers.values()) port.postMessage(part);

@@ -66,6 +66,7 @@ export function planWorkers({ layout, addresses, cpus, queues, injectFrom, creat
       processFrom: [],
       transmitFrom: [],
       outputs: [],
+      traffic: [],
     };
   });
   const pipelines = plans.slice(layout.ioWorkers);
@@ -87,6 +88,11 @@ export function planWorkers({ layout, addresses, cpus, queues, injectFrom, creat
   }
 
   const links = new Map<string, LinkHandle>();
+  const linkBetween = (from: WorkerPlan, to: WorkerPlan): LinkHandle => {
+    const link = links.get(from.name + to.name) ?? connect(to, to.transmitFrom);
+    links.set(from.name + to.name, link);
+    return link;
+  };
   queues.forEach(({ transmitters, shared }, port) => {
     // The worker that receives from the paired port is the one that most packets for this port come from.
     const senders = (shared ? pipelines : transmitters.slice(0, owners.length)).map((_, n) => {
@@ -94,12 +100,11 @@ export function planWorkers({ layout, addresses, cpus, queues, injectFrom, creat
       sender.outputs[port] = { transmitter: transmitters[shared ? 0 : n] };
       return sender;
     });
+    senders[0].traffic[port] = 'own';
     pipelines.forEach((plan, n) => {
-      if (plan.outputs[port]) return;
-      const sender = senders[n % senders.length];
-      const link = links.get(plan.name + sender.name) ?? connect(sender, sender.transmitFrom);
-      links.set(plan.name + sender.name, link);
-      plan.outputs[port] = { link };
+      const sender = plan.outputs[port] ? plan : senders[n % senders.length];
+      plan.outputs[port] ??= { link: linkBetween(plan, sender) };
+      if (sender !== senders[0]) plan.traffic[port] = linkBetween(plan, senders[0]);
     });
   });
   return plans;

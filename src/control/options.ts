@@ -7,6 +7,7 @@ import { checkOutputs } from '../ports/files.js';
 import { type PortSpec, toPortSpec, UsageError } from '../ports/spec.js';
 
 export const MAX_QUEUES = 2 ** 18;
+export const MAX_QUEUE_FRAMES = 2 ** 18;
 
 export interface ForwarderOptions {
   /** Numbered from 0 in this order. Text is as `--port` takes it. */
@@ -19,6 +20,8 @@ export interface ForwarderOptions {
   cpus?: readonly number[];
   /** The logical Rx and Tx queues of each port: 16 by default. */
   queues?: number;
+  /** The frames that the traffic managers' leaves may hold, over all ports. docs/traffic.md has the default. */
+  queueFrames?: number;
 }
 
 export interface Settings extends ForwarderOptions {
@@ -28,7 +31,12 @@ export interface Settings extends ForwarderOptions {
   readonly limits: Limits;
 }
 
-const RANGES = { workers: [1, MAX_WORKERS], ioWorkers: [0, MAX_WORKERS], queues: [1, MAX_QUEUES] } as const;
+const RANGES = {
+  workers: [1, MAX_WORKERS],
+  ioWorkers: [0, MAX_WORKERS],
+  queues: [1, MAX_QUEUES],
+  queueFrames: [64, MAX_QUEUE_FRAMES],
+} as const;
 
 export function captureFiles(ports: readonly PortSpec[], half: 'rx' | 'tx'): string[] {
   return ports.flatMap((spec) => (spec.type === 'pcap' && spec[half]) || []);

@@ -25,6 +25,7 @@ export class Workshop implements ClassifierContext {
   ) {
     const { arena } = heap;
     this.arena = arena;
+    arena.set32(ROOT, Root.severalPipelines, Number(workers.length > 1));
     this.reclaimer = this.createReclaimer((address) => heap.free(address));
     for (const record of [NO_RULE, NO_RULE_SINCE_PASSTHRU]) resetBound(arena, record);
     randomFillSync(arena.bytes(ROOT + Root.seeds.offset, Root.seeds.size));
@@ -34,8 +35,8 @@ export class Workshop implements ClassifierContext {
     }).hashKey;
   }
 
-  createReclaimer(release: (address: number) => void): Reclaimer {
-    const readers = this.workers.map((record) => record + WorkerRecord.reading.offset);
+  createReclaimer(release: (address: number) => void, workers = this.workers): Reclaimer {
+    const readers = workers.map((record) => record + WorkerRecord.reading.offset);
     return this.reclaimers[this.reclaimers.push(new Reclaimer(this.arena, readers, release)) - 1];
   }
 

@@ -42,7 +42,8 @@ export class Idler {
     return this.drowsy;
   }
 
-  sleep(stages: readonly Stage[], sending: boolean): void {
+  /** `patience` is the most nanoseconds that it may take. */
+  sleep(stages: readonly Stage[], sending: boolean, patience: number): void {
     const { arena, worker } = this.context;
     arena.publish(worker, WorkerRecord.sleeping, 1);
     // Work that came just before the flag was set has woken nobody, so look once more.
@@ -53,7 +54,7 @@ export class Idler {
     } else {
       this.descriptors.add(this.plan.wake);
       for (let n = 0; n < stages.length; n++) if (stages[n].fd >= 0) this.descriptors.add(stages[n].fd);
-      if (this.descriptors.wait(backlog || sending ? NAP : SLEEP)) clearEvent(this.plan.wake);
+      if (this.descriptors.wait(Math.min(patience, backlog || sending ? NAP : SLEEP))) clearEvent(this.plan.wake);
       this.stalled = false;
     }
     arena.publish(worker, WorkerRecord.sleeping, 0);

@@ -34,6 +34,8 @@ export interface WorkerPlan extends WorkerAddress {
   readonly pipeline: number;
   /** The `PacketRing` of what the application transmits, if this worker takes it. */
   readonly injectFrom?: number;
+  /** By port: whether this worker owns its traffic manager, or else the way to the one that does. */
+  readonly traffic: ('own' | LinkHandle | undefined)[];
   /** By port. */
   readonly outputs: (OutputPlan | undefined)[];
 }

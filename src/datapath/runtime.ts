@@ -17,9 +17,27 @@ export interface Kernels extends PortKernels {
   sortByFlow(worker: number, count: number, ways: number): number;
 }
 
+/** The exports of compile/scheduler. */
+export interface SchedulerKernels {
+  adopt(scheduler: number, worker: number, image: number): void;
+  /** These say how far the scheduler's clock may go. */
+  followWorker(scheduler: number, worker: number): void;
+  followPacket(scheduler: number, packet: number): void;
+  /** Takes ownership of the packets. */
+  enqueue(scheduler: number, worker: number, list: number, count: number): void;
+  /** Fills the scheduler's `output`, and returns with how many packets. */
+  dequeue(scheduler: number, most: number): number;
+  mark(list: number, count: number, marks: number): void;
+  /** Nanoseconds until the next alarm. */
+  patience(scheduler: number): number;
+  abandon(scheduler: number, worker: number): void;
+}
+
 /** One worker's instances of the compiled code. */
 export class Runtime {
   readonly kernels: Kernels;
+  /** It comes as a part, once a port has a tree. */
+  scheduler?: SchedulerKernels;
   private readonly table = new WebAssembly.Table({ element: 'anyfunc', initial: 0 });
 
   constructor(
@@ -40,10 +58,12 @@ export class Runtime {
       const part: Part | undefined = receiveMessageOnPort(this.task.parts)?.message;
       if (!part) throw new Error('a compiled part was announced but not posted');
       if (part.slot >= table.length) table.grow(part.slot + 1);
-      table.set(
-        part.slot,
-        instantiate<{ run: () => number }>(part.module, { memory: arena.memory, copyPacket: this.copyPacket }).run,
-      );
+      const exports = instantiate<{ run: () => number } | SchedulerKernels>(part.module, {
+        memory: arena.memory,
+        copyPacket: this.copyPacket,
+      });
+      if ('run' in exports) table.set(part.slot, exports.run);
+      else this.scheduler = exports;
       arena.set32(record, WorkerRecord.parts, arena.get32(record, WorkerRecord.parts) + 1);
     }
   }

@@ -1,5 +1,6 @@
 /** A stage takes a burst from somewhere and gives it to a sink. A worker is a list of stages. */
 import { Ring } from '../memory/ring.js';
+import { ROOT, Root } from '../memory/root.js';
 import { BURST } from '../memory/worker-record.js';
 import { END_OF_TIME } from '../ports/pcap/receiver.js';
 import type { Receiver, TimedReceiver } from '../ports/port.js';
@@ -40,7 +41,10 @@ export class ReceiveStage<R extends Receiver = Receiver> implements Stage {
   run(): number {
     const { context, receiver, sink } = this;
     if (receiver.patient && !sink.ready) return 0;
-    const count = receiver.receive(context.burst, BURST);
+    const count = receiver.receive(
+      context.burst,
+      context.replaying && context.arena.get32(ROOT, Root.oneAtATime) ? 1 : BURST,
+    );
     if (count === 0) return 0;
     if (context.replaying) context.followCapture(count);
     else context.readClock();

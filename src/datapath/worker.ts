@@ -11,6 +11,8 @@ import type { LinkHandle, WorkerPlan } from './plan.js';
 import { Dispatcher, Pipeline, Spreader } from './sinks.js';
 import { ReceiveStage, ReplayStage, RingStage, type Stage } from './stages.js';
 
+import { Detour, TrafficManager } from './traffic.js';
+
 /** How long the kernel gets to finish sending when the forwarder stops. */
 const LINGER_MILLISECONDS = 200;
 
@@ -19,6 +21,7 @@ export class Worker {
   private readonly processing: Stage[];
   private readonly transmitting: Stage[];
   private readonly transmitters: Transmitter[] = [];
+  private readonly managers: TrafficManager[] = [];
   private readonly spreadLinks: Link[];
   /** By ring, because the ports of one owner share a ring. */
   private readonly outputLinks = new Map<number, Link>();
@@ -32,6 +35,12 @@ export class Worker {
       if (!output || 'link' in output) return output && this.linkFor(output.link);
       return this.transmitters[this.transmitters.push(attachTransmitter(context, port, output.transmitter)) - 1];
     });
+    for (const [port, role] of plan.traffic.entries()) {
+      const output = outputs[port] as Transmitter;
+      if (role === 'own')
+        outputs[port] = this.managers[this.managers.push(new TrafficManager(context, port, output)) - 1];
+      else if (role) outputs[port] = new Detour(context, port, output, this.linkFor(role));
+    }
     if (plan.pipeline >= 0) outputs[CLAIM_OUTLET] = new Deliverer(context, plan.pipeline);
     const dispatcher = new Dispatcher(context, outputs, [...this.outputLinks.values()]);
     const pipeline = new Pipeline(context, dispatcher);
@@ -61,6 +70,7 @@ export class Worker {
     this.runWhile([...processing, ...transmitting], () => !processing.every((stage) => stage.ended));
     for (const link of this.outputLinks.values()) link.close();
     this.runWhile(transmitting, () => !transmitting.every((stage) => stage.ended));
+    for (const manager of this.managers) manager.flush();
     const deadline = Date.now() + LINGER_MILLISECONDS;
     this.runWhile([], () => this.tend(true) && Date.now() < deadline);
     frames.shrink();
@@ -74,6 +84,7 @@ export class Worker {
     this.context.runtime.installParts();
     let moved = 0;
     for (let n = 0; n < stages.length; n++) moved += stages[n].run();
+    for (let n = 0; n < this.managers.length; n++) moved += this.managers[n].run();
     this.tend(false);
     if (moved > 0) this.idler.worked();
     else if (this.idler.spin()) this.rest(stages);
@@ -90,7 +101,9 @@ export class Worker {
     let exhausted = 1;
     for (let n = 0; n < this.receiving.length; n++) if (!this.receiving[n].ended) exhausted = 0;
     arena.publish(worker, WorkerRecord.exhausted, exhausted);
-    this.idler.sleep(stages, this.tend(true));
+    let patience = Number.POSITIVE_INFINITY;
+    for (let n = 0; n < this.managers.length; n++) patience = Math.min(patience, this.managers[n].patience);
+    this.idler.sleep(stages, this.tend(true), patience);
   }
 
   private linkFor(handle: LinkHandle): Link {

@@ -1,13 +1,15 @@
 /** Runs the definitions of a list's actions, and collects the steps and the data that they ask for. */
 import { alignUp } from '../memory/layout.js';
+import { COLORS } from '../memory/packet.js';
 import { type Layer, layer, layersBelow } from '../protocol/catalogue.js';
 import { writeBytes } from '../protocol/values.js';
 import type { Compute, Planner, ScalarParameter } from './actions/definition.js';
 import type { Action } from './actions/index.js';
 import { type Arguments, actionDefinition, blame, scalarArgument } from './arguments.js';
 import { FlowError } from './errors.js';
-import type { Scope, SharedAction } from './scope.js';
+import type { Policy, Scope, SharedAction } from './scope.js';
 import type { Direction, Fate, Reference, Slot, Step } from './shape.js';
+import type { Branch } from './steps.js';
 
 export interface Writer {
   readonly action: number;
@@ -138,33 +140,30 @@ export class ListPlanner implements Planner<Arguments> {
     this.steps.push({ do: 'shared', handle, setting: setting && this.integer(setting), steps });
   }
 
-  forCopy(field: string): { data: Slot; steps: readonly Step[] } {
-    const listOf = (action: Arguments): readonly Action[] => action[field] as unknown as Action[];
-    const progress: Progress = {
-      ...this.progress,
-      headers: this.progress.headers && new Set(this.progress.headers),
-      fates: [],
-      passthru: undefined,
-    };
-    const { steps, references, writers, size } = this.inner(
-      listOf(this.actions[this.index] as unknown as Arguments),
-      progress,
+  forCopy(field: string): Branch {
+    const branch = this.branch(
+      (action) => action[field] as unknown as Action[],
+      (kind) => kind,
     );
-    if (progress.fates.length === 0)
+    if (!branch.hasFate)
       this.refuse("needs a fate for its copy, such as a queue or a port: give one in the copy's actions");
-    if (progress.passthru || progress.bareSince !== undefined)
-      this.refuse('cannot give its copy passthru, or leave it without an Ethernet header');
-    settleFates(progress);
-    this.size = alignUp(this.size, 4);
-    const data = this.reserve(size, undefined, (action, bytes, at, scope) => {
-      try {
-        writeAll(writers, listOf(action), scope, bytes, at);
-      } catch (error) {
-        throw error instanceof FlowError ? new FlowError(error.type, error.message) : error;
-      }
-    });
-    this.references.push(...references.map(({ kind, slot }) => ({ kind, slot: data + slot, action: this.index })));
-    return { data, steps };
+    return branch;
+  }
+
+  forColors(find: Compute<Arguments, Policy>): Branch[] {
+    const branches = COLORS.map((_, n) =>
+      this.branch(
+        (action, scope) => find(action, scope).lists[n] as Action[],
+        (kind) => (kind === 'meter' ? 'chainedMeter' : kind),
+      ),
+    );
+    if (
+      branches.some(({ steps }) =>
+        steps.some((step) => MOVE_HEADERS.includes(step.do) || step.do === 'meter' || step.do === 'shared'),
+      )
+    )
+      this.progress.layers = undefined;
+    return branches;
   }
 
   step(step: Step): void {
@@ -219,6 +218,42 @@ export class ListPlanner implements Planner<Arguments> {
 
   refuse(problem: string): never {
     throw new FlowError('action', `${this.actions[this.index].action} ${problem}`, { action: this.index });
+  }
+
+  private branch(
+    listOf: Compute<Arguments, readonly Action[]>,
+    kindOf: (kind: Reference['kind']) => Reference['kind'],
+  ): Branch {
+    const { headers, bareSince } = this.progress;
+    const progress: Progress = {
+      ...this.progress,
+      headers: headers && new Set(headers),
+      fates: [],
+      passthru: undefined,
+    };
+    const { steps, references, writers, size } = this.inner(
+      listOf(this.actions[this.index] as unknown as Arguments, this.scope),
+      progress,
+    );
+    const hasFate = progress.fates.length > 0;
+    const leavesBare =
+      progress.bareSince !== undefined &&
+      (bareSince === undefined || progress.fates.some((fate) => fate.do !== 'drop'));
+    if (progress.passthru || leavesBare)
+      this.refuse('cannot have passthru among its actions, or leave a packet without an Ethernet header');
+    settleFates({ ...progress, bareSince: undefined });
+    this.size = alignUp(this.size, 4);
+    const data = this.reserve(size, undefined, (action, bytes, at, scope) => {
+      try {
+        if (size > 0) writeAll(writers, listOf(action, scope), scope, bytes, at);
+      } catch (error) {
+        throw error instanceof FlowError ? new FlowError(error.type, error.message) : error;
+      }
+    });
+    this.references.push(
+      ...references.map(({ kind, slot }) => ({ kind: kindOf(kind), slot: data + slot, action: this.index })),
+    );
+    return { data, steps, hasFate };
   }
 
   private inner(actions: readonly Action[], progress: Progress): ListPlanner {

@@ -28,12 +28,23 @@ export interface SharedAction {
   readonly directions: readonly Direction[];
 }
 
+/** What a meter does with each colour. It never changes, so each rule can hold a copy. */
+export interface Policy {
+  /** Unlike its id, never used again. */
+  readonly serial: number;
+  /** Of actions. Their type cannot be named here, because it is derived from definitions that use this one. */
+  readonly lists: readonly (readonly object[])[];
+  readonly signature: string;
+}
+
 export interface Scope extends Limits {
   /** The port that the rule is created on. */
   readonly port: number;
   /** Throws if there is none. */
   shared(port: number, id: number): SharedAction;
   flexItem(id: number): FlexItem;
+  policy(id: number): Policy;
+  policyOfMeter(id: number): Policy;
   tunnel(id: number): TunnelType;
   /** The port that is this one's TAP device to the kernel. */
   kernelPort(): number | undefined;

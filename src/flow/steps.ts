@@ -10,6 +10,13 @@ export type Slot = number;
 /** A step whose layers the packet lacks does nothing. */
 export type Step = Bookkeeping | Edit | Restructuring | Fate;
 
+/** A list inside another. Its slots count from `data`. */
+export interface Branch {
+  readonly data: Slot;
+  readonly steps: readonly Step[];
+  readonly hasFate: boolean;
+}
+
 export type Bookkeeping =
   | { readonly do: 'count'; readonly counter: Slot }
   | { readonly do: 'mark'; readonly id: Slot }
@@ -19,6 +26,7 @@ export type Bookkeeping =
   | { readonly do: 'quota'; readonly quota: Slot; readonly mode: Slot }
   /** `direction` is not 0 for the original one. An indirect action's `setting` takes its place. */
   | { readonly do: 'conntrack'; readonly connection: Slot; readonly direction: Slot }
+  | { readonly do: 'meter'; readonly meter: Slot; readonly hasTables?: boolean; readonly policy: readonly Branch[] }
   /** Later rules of the group see the packet too. */
   | { readonly do: 'passthru' }
   /** An indirect action: steps whose slots lie in data that several rules share. `setting` is the rule's own. */
@@ -124,6 +132,10 @@ export interface Reference {
     | 'rss'
     | 'quota'
     | 'connection'
+    | 'meter'
+    | 'chainedMeter'
+    | 'ownMeter'
+    | 'policy'
     | 'tunnel';
   readonly slot: Slot;
   /** The index of the action that has it. */

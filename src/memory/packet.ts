@@ -35,7 +35,7 @@ export const Packet = layout({
   extras: 'u32',
   /** The start of the frame, which never changes. */
   buffer: 'u32',
-  /** What its next stop needs to know: an index into a table, or the claim that it is delivered to. */
+  /** What its next stop needs to know: an index into a table, the claim that it is delivered to, or the packet behind it in a leaf. */
   index: 'u32',
   /** Bytes that a capture's snapshot length cut off. */
   missing: 'u32',
@@ -60,13 +60,25 @@ export const Extras = layout({
   tag: bytes(TAGS * 4, 64),
 });
 
+export const COLORS = ['green', 'yellow', 'red'] as const;
+export type ColorName = (typeof COLORS)[number];
+export const Color = { green: 0, yellow: 1, red: 2 };
+
 export const QuotaState = { pass: 1, block: 2 };
 export const ConntrackState = { valid: 1, changed: 2, invalid: 4, disabled: 8, bad: 16 };
 
 /** The next step of a packet's way. Stages only grow. An `injected` packet meets the switch but no ingress rules. */
 export const Stage = { injected: 0, transfer: 1, ingress: 2, queued: 3, egress: 4, delivered: 5, dropped: 6 } as const;
 
-export const Flag = { marked: 1, hashed: 2, flagged: 4, extras: 8, passed: 16, skipsCongestion: 32 } as const;
+export const Flag = {
+  marked: 1,
+  hashed: 2,
+  flagged: 4,
+  extras: 8,
+  passed: 16,
+  skipsCongestion: 32,
+  colored: 64,
+} as const;
 
 export const FROM_APPLICATION = 0x8000;
 
@@ -88,6 +100,12 @@ export const DROP_REASONS = [
   'isolated',
   'untranslatable',
   'no-link-header',
+  'no-leaf',
+  'tail-drop',
+  'head-drop',
+  'wred',
+  'port-full',
+  'suspended',
 ] as const;
 
 export type DropReason = (typeof DROP_REASONS)[number];

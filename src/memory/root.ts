@@ -22,6 +22,8 @@ export const Port = layout({
   link: 'u32',
   /** The address of a `ClaimRecord`'s address for each Rx queue, or 0 if none was ever claimed. */
   claims: 'u32',
+  /** Its `Scheduler`, or 0 if it has never had a tree. */
+  scheduler: 'u32',
   /** The low 32 bits of the next rule id. Application threads add to it: see control/rule-ids.ts. */
   nextRuleId: onNewLine('u32'),
   ruleIdsSeen: onNewLine('f64'),
@@ -40,6 +42,12 @@ export const Root = layout({
   fallbackTables: 'u32',
   /** Grows when a table or an indirect action changes, so that threads forget what they know of them. */
   catalogue: 'u32',
+  /** 1 if more than one worker applies rules, so that meters need atomic instructions. */
+  severalPipelines: 'u32',
+  /** 1 once a replay must take its packets through the rules one by one. */
+  oneAtATime: 'u32',
+  /** Grows when a replay's input has ended, and the schedulers are to send what they hold. */
+  flushes: 'u32',
   /** The tables of CRC-32 and CRC-16. */
   crc32: bytes(1024, 4),
   crc16: bytes(1024, 4),

@@ -100,6 +100,11 @@ export class Interpreter {
       void() {},
       age() {},
       passthru() {},
+      skip_cman() {},
+      color: () => ({ color: action.type }),
+      meter_mark_conf: () => ({ color: action.mtr_update_init_color }),
+      // The profile's buckets are empty.
+      meter_mark: () => ({ color: action.mtr_state ? 'red' : action.mtr_color_mode ? packet.color : 'green' }),
       count: () => void Object.assign(rule, { hits: rule.hits + 1, bytes: rule.bytes + packet.bytes.length }),
       mark: () => ({ mark: action.id }),
       flag: () => ({ flagged: true }),

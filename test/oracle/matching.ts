@@ -71,6 +71,7 @@ const FACTS = {
   tag: ({ tags }, { index, data }) => holds(tags[index] ?? 0, data, 32),
   random: (_, { value }) => holds(0, value, 16) && holds(0xffff, value, 16),
   tx_queue: ({ queue }, { tx_queue_value }) => holds(queue, tx_queue_value, 32),
+  meter: ({ color = 'green' }, item) => color === item.color,
   quota: ({ quota }, { quota_state }) => quota === quota_state,
   conntrack: ({ tracked }, { flags }) => (tracked & flags) === flags,
   port_id: fromPort,

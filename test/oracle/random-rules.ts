@@ -7,13 +7,14 @@ import { fieldValue, mayStart } from './matching.js';
 import { FLEX_PORT } from './random-packets.js';
 
 export const FLEX_ITEM = {
-  tunnel: 'tunnel',
+  tunnel: 'multi',
   nextHeader: { mode: 'offset', offsetBase: 0, offsetMask: 0xff, offsetShift: 2 },
   samples: [{ mode: 'fixed', base: 32, size: 32 }],
   inputs: [{ item: { item: 'udp', dst: FLEX_PORT } }],
   outputs: [{ item: { item: 'eth' } }],
 };
 
+const COLORS = ['green', 'yellow', 'red'];
 const PARTS = {
   gre: ['gre_key', 'gre_option'],
   gtp: ['gtp_psc'],
@@ -86,6 +87,7 @@ function randomFact(r, bytes, ports) {
     { item: 'random', value: { spec: 0, last: 0xffff, mask: 0xffff } },
     { item: 'tx_queue', tx_queue_value: small() },
     { item: 'quota', quota_state: r.pick(['pass', 'block']) },
+    { item: 'meter', color: r.pick(COLORS) },
     { item: 'conntrack', flags: r.pick([1, 8, 16]) },
     { item: 'port_id', id: r.below(ports) },
     { item: 'represented_port', ethdev_port_id: { spec: r.below(ports), mask: 1 } },
@@ -153,6 +155,14 @@ const bookkeeping = (r) => [
   { action: 'mark', id: r.below(3) },
   { action: 'set_meta', data: r.below(3), mask: r.pick([1, 0xffffffff]) },
   { action: 'set_tag', index: r.below(2), data: r.below(3), mask: r.pick([1, 0xffffffff]) },
+  r.pick([
+    { action: 'color', type: r.pick(COLORS) },
+    { action: 'meter_mark_conf', mtr_update_init_color: r.pick(COLORS) },
+  ]),
+  r.pick([
+    { action: 'skip_cman' },
+    { action: 'meter_mark', mtr_profile: 0, mtr_state: r.below(2), mtr_color_mode: r.below(2) },
+  ]),
   { action: 'quota_create', limit: r.pick([0, 2 ** 40]) },
   { action: 'conntrack', context: { enable: r.below(2), liberal: 1, state: 5 } },
 ];

@@ -11,10 +11,12 @@ import { settle } from '../../src/control/options.js';
 import { WorkerContext } from '../../src/datapath/context.js';
 import { Dispatcher, Pipeline } from '../../src/datapath/sinks.js';
 import { ReceiveStage } from '../../src/datapath/stages.js';
+import { TrafficManager } from '../../src/datapath/traffic.js';
 import { Forwarder, runScript } from '../../src/index.js';
 import { Arena } from '../../src/memory/arena.js';
 import { HEADROOM } from '../../src/memory/frame-pool.js';
 import { Flag, Packet } from '../../src/memory/packet.js';
+import { ROOT, Root } from '../../src/memory/root.js';
 import { expectBalanced } from './cli.js';
 
 class DirectConnection extends Connection {
@@ -41,6 +43,8 @@ export class Rig {
   readonly flow: Forwarder['flow'];
   private readonly context;
   private readonly pipeline;
+  private readonly managers;
+  private wholeBursts = false;
   private sent = [];
 
   constructor({ ports = 2, ...options } = {}) {
@@ -64,9 +68,11 @@ export class Rig {
       transmit: (list, count) => this.collect(port, list, count),
       tend: () => false,
     }));
-    this.pipeline = new Pipeline(this.context, new Dispatcher(this.context, outputs, []));
+    this.managers = outputs.map((output, port) => new TrafficManager(this.context, port, output));
+    this.pipeline = new Pipeline(this.context, new Dispatcher(this.context, this.managers, []));
 
     onTestFinished(() => {
+      this.flush();
       this.context.frames.shrink();
       const statistics = this.weir.statistics();
       controller.close();
@@ -94,6 +100,7 @@ export class Rig {
   send(packets, port = 0) {
     const { arena, frames } = this.context;
     let next = 0;
+    if (this.wholeBursts) arena.set32(ROOT, Root.oneAtATime, 0);
     const receive = (list, max) => {
       const count = Math.min(max, packets.length - next);
       for (let n = 0; n < count; n++) {
@@ -112,6 +119,18 @@ export class Rig {
     const stage = new ReceiveStage(this.context, port, { receive }, this.pipeline);
     this.sent = [];
     while (next < packets.length) stage.run();
+    return this.sent;
+  }
+
+  /** As live ports do, even with meters. */
+  takeWholeBursts() {
+    this.wholeBursts = true;
+  }
+
+  /** What the traffic managers send when the input has ended. */
+  flush() {
+    this.sent = [];
+    for (const manager of this.managers) manager.flush();
     return this.sent;
   }
 
@@ -134,13 +153,21 @@ export class Rig {
   private collect(port, list, count) {
     const { arena, kernels, frames, worker } = this.context;
     for (const packet of arena.u32.subarray(list / 4, list / 4 + count)) {
-      this.sent.push({
-        port,
-        queue: arena.get32(packet, Packet.queue),
-        mark: arena.get16(packet, Packet.flags) & Flag.marked ? arena.get32(packet, Packet.mark) : undefined,
-        flagged: arena.get16(packet, Packet.flags) & Flag.flagged ? true : undefined,
-        bytes: Buffer.from(arena.bytes(arena.get32(packet, Packet.data), arena.get32(packet, Packet.length))),
-      });
+      const time = Number(arena.get64(packet, Packet.time));
+      // Only some tests care for the time, so comparisons do not see it.
+      this.sent.push(
+        Object.defineProperty(
+          {
+            port,
+            queue: arena.get32(packet, Packet.queue),
+            mark: arena.get16(packet, Packet.flags) & Flag.marked ? arena.get32(packet, Packet.mark) : undefined,
+            flagged: arena.get16(packet, Packet.flags) & Flag.flagged ? true : undefined,
+            bytes: Buffer.from(arena.bytes(arena.get32(packet, Packet.data), arena.get32(packet, Packet.length))),
+          },
+          'time',
+          { value: time },
+        ),
+      );
     }
     kernels.countSent(worker, port, list, count);
     frames.give(list, count);

@@ -16,6 +16,7 @@ import { track } from './conntrack.js';
 import { edit, writeMasked } from './edits.js';
 import { decide } from './fates.js';
 import { relabel } from './labels.js';
+import { meter } from './meter.js';
 import { translate } from './nat64.js';
 import { decapsulate, encapsulate } from './tunnels.js';
 
@@ -25,8 +26,10 @@ const ownCopy = (editor: PacketEditor, slot: number): I32 =>
   editor.f.let('counter', editor.integer(slot).add(get(editor.worker, WorkerRecord.counterOffset)));
 
 function fate(editor: PacketEditor, step: Fate): void {
-  if (!step.copy) decide(editor, step);
-  else if (step.do !== 'drop') editor.withCopy((copy) => compileList(copy, [{ ...step, copy: false }]));
+  editor.unlessSettled(() => {
+    if (!step.copy) decide(editor, step);
+    else if (step.do !== 'drop') editor.withCopy((copy) => compileList(copy, [{ ...step, copy: false }]));
+  });
 }
 
 const COMPILERS: Compilers = {
@@ -57,6 +60,7 @@ const COMPILERS: Compilers = {
   },
   conntrack: (editor, { connection, direction }) =>
     track(editor, editor.integer(connection), editor.setting ?? editor.integer(direction)),
+  meter: (editor, step) => meter(editor, step, (steps) => compileSteps(editor, steps)),
   passthru(editor) {
     const { f, packet, worker } = editor;
     const extras = extrasOf(editor);

@@ -3,8 +3,9 @@ import type { Layer } from '../../protocol/catalogue.js';
 import type { Format } from '../../protocol/header.js';
 import type { ValueType } from '../../protocol/values.js';
 import type { ValueOf } from '../items/definition.js';
-import type { Scope, SharedAction } from '../scope.js';
+import type { Policy, Scope, SharedAction } from '../scope.js';
 import type { Direction, Fate, Reference, Slot, Step } from '../shape.js';
+import type { Branch } from '../steps.js';
 
 interface Common {
   /** The library lets it be left out, and then it is 0, or empty, or the first choice. */
@@ -82,6 +83,8 @@ export interface Planner<Arguments> {
   shared(find: Compute<Arguments, SharedAction>, setting?: Compute<Arguments, number>): void;
   /** Plans a parameter that is a list of actions, for a copy of the packet. */
   forCopy(parameter: Name<Arguments>): { data: Slot; steps: readonly Step[] };
+  /** Plans each list of a meter's policy. */
+  forColors(find: Compute<Arguments, Policy>): readonly Branch[];
   step(step: Step): void;
   fate(fate: Fate): void;
   /** The way to the outermost of some headers, if the pattern shows it. */

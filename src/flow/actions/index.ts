@@ -2,6 +2,7 @@ import { BOOKKEEPING_ACTIONS } from './bookkeeping.js';
 import type { ActionDefinition, ArgumentsOf } from './definition.js';
 import { FATE_ACTIONS } from './fates.js';
 import { INDIRECT_ACTIONS } from './indirect.js';
+import { METER_ACTIONS } from './meters.js';
 import { MODIFY_FIELD } from './modify-field.js';
 import { REWRITE_ACTIONS } from './rewrites.js';
 import { RSS } from './rss.js';
@@ -16,6 +17,7 @@ const DEFINITIONS = [
   MODIFY_FIELD,
   ...TUNNEL_ACTIONS,
   ...STATEFUL_ACTIONS,
+  ...METER_ACTIONS,
   ...INDIRECT_ACTIONS,
 ] as const;
 

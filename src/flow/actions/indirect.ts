@@ -4,6 +4,7 @@ import {
   type ActionDefinition,
   type ArgumentsOf,
   defineAction,
+  optional,
   type Parameter,
   PORT,
   positional,
@@ -36,10 +37,19 @@ function indirect<const Name extends string, const Ps extends Record<string, Par
   });
 }
 
+const [LIST, CONF] = (['handle', 'conf'] as const).map((field) =>
+  indirect(
+    'indirect_list',
+    'Runs an indirect list of actions, and before it the one that `conf` names',
+    { handle: uint(32), conf: { ...optional(uint(32)), unset: true } },
+    (action, scope) => scope.shared(scope.port, action[field] as number),
+  ),
+);
+
 export const INDIRECT_ACTIONS: readonly [
   ActionDefinition<'indirect', { id: Number32 }>,
   ActionDefinition<'shared_indirect', { port: Number32; id: Number32 }>,
-  ActionDefinition<'indirect_list', { handle: Number32 }>,
+  ActionDefinition<'indirect_list', { handle: Number32; conf: Number32 & { optional: true } }>,
 ] = [
   indirect('indirect', 'Runs an indirect action', { id: positional(uint(32)) }, ({ id }, scope) =>
     scope.shared(scope.port, id),
@@ -50,7 +60,13 @@ export const INDIRECT_ACTIONS: readonly [
     { port: positional(PORT), id: positional(uint(32)) },
     ({ port, id }, scope) => scope.shared(port, id),
   ),
-  indirect('indirect_list', 'Runs an indirect list of actions', { handle: uint(32) }, ({ handle }, scope) =>
-    scope.shared(scope.port, handle),
-  ),
+  {
+    ...LIST,
+    variant: (action, scope) =>
+      [action.conf === undefined ? '' : CONF.variant?.(action, scope), LIST.variant?.(action, scope)].join(''),
+    plan(p, action) {
+      if (action.conf !== undefined) CONF.plan(p, action);
+      LIST.plan(p, action);
+    },
+  },
 ];

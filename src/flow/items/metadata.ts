@@ -1,5 +1,5 @@
 /** The items for facts about a packet that are not in its bytes. */
-import { Flag, FROM_APPLICATION, QuotaState, TAGS } from '../../memory/packet.js';
+import { Color, Flag, FROM_APPLICATION, QuotaState, TAGS } from '../../memory/packet.js';
 import type { Guard, Metadata, MetadataField } from '../shape.js';
 import { defineItem, setting } from './definition.js';
 
@@ -51,6 +51,12 @@ export const METADATA_ITEMS = [
   }),
   plain('random', 'value', metadata('random', 16), 'A random number, drawn once for each packet'),
   plain('tx_queue', 'tx_queue_value', metadata('queue', 32), 'The queue that the packet is in'),
+  plain(
+    'meter',
+    'color',
+    { ...metadata('color', 2), words: Color },
+    'The colour that the packet was last given, or else green',
+  ),
   plain('quota', 'quota_state', { ...metadata('quota', 8), words: QuotaState }, 'What the last quota action found'),
   defineItem({
     name: 'conntrack',

@@ -1,0 +1,191 @@
+/**
+ * The scheduler. Each node serves its highest band that has work, and within it goes round by deficit (Shreedhar and
+ * Varghese), so a packet costs the same however many siblings there are.
+ *
+ * It has a clock of its own, which moves from one alarm to the next. So a replay gets exact times, and a worker that
+ * wakes late loses none of the rate.
+ */
+import { get, put, tally } from '../../memory/access.js';
+import { Packet } from '../../memory/packet.js';
+import { WorkerRecord } from '../../memory/worker-record.js';
+import {
+  Alarm,
+  CREDIT_PER_BYTE,
+  NEVER,
+  Node,
+  NodeImage,
+  QUANTUM,
+  Scheduler,
+  Status,
+  Trait,
+  TreeImage,
+  WredContext,
+} from '../../qos/scheduler-records.js';
+import { type I32, i32, load32, max, min, select } from '../../wasm/expression.js';
+import type { FunctionBuilder, Label } from '../../wasm/function.js';
+import { ModuleBuilder } from '../../wasm/module.js';
+import { defineEnqueue, discard, leafAt, recount, takeFirst } from './leaves.js';
+import { defineMarking } from './marking.js';
+import { bandAt, defineNodes, firstAlarm, hasTrait, type NodeFunctions, setAlarm } from './nodes.js';
+import { allowedAt, charge, committedAt, eachOf } from './shapers.js';
+
+/** Nanoseconds of a stall that are made up for afterwards. */
+const MAX_LAG = 20_000_000;
+const MAX_WAIT = 2 ** 30 - 1;
+
+const creditOf = (node: I32, band: I32): I32 => node.add(band.and(1).shl(2)).add(Node.credit.offset);
+
+/**
+ * Finds the leaf whose turn it is. A node that a shaper holds back is noticed only here, in its turn, so nodes that
+ * share a shaper keep their order and their weights.
+ */
+function descend(f: FunctionBuilder, scheduler: I32, top: I32, nodes: NodeFunctions, retry: Label): I32 {
+  const [node, now] = [f.let('node', top), get(scheduler, Scheduler.clock)];
+  f.loop((deeper) => {
+    const band = f.let('band', get(node, Node.work).trailingZeros());
+    const turn = f.let('turn', bandAt(node, band));
+    const credit = creditOf(node, band);
+    node.set(load32(turn));
+    f.while(load32(credit).ltSigned(1), () => {
+      f.store(4, credit, 0, load32(credit).add(get(node, Node.quantum)));
+      node.set(get(node, Node.next));
+      f.store(4, turn, 0, node);
+    });
+    f.if(hasTrait(node, Trait.shaped), () => {
+      const time = allowedAt(f, node);
+      f.if(time.gt(now), () => {
+        setAlarm(f, scheduler, node, Status.parked, time);
+        f.call(nodes.deactivate, node);
+        retry.go();
+      });
+      f.if(band.and(1).isZero(), () =>
+        f.if(committedAt(f, node).gt(now), () => {
+          f.call(nodes.reband, scheduler, node);
+          retry.go();
+        }),
+      );
+    });
+    deeper.goIf(hasTrait(node, Trait.leaf).isZero());
+  });
+  return node;
+}
+
+function defineDequeue(module: ModuleBuilder, nodes: NodeFunctions): void {
+  module.function('dequeue', ['scheduler', 'most'], (f, scheduler, most) => {
+    const [top, count] = [f.let('top', get(scheduler, Scheduler.tree)), f.let('count', 0)];
+    const [now, until] = [get(scheduler, Scheduler.clock), get(scheduler, Scheduler.until)];
+    const alarm = select(get(scheduler, Scheduler.alarms), get(firstAlarm(scheduler), Alarm.time), NEVER + 1n);
+    f.while(count.lt(most), (retry) => {
+      f.while(alarm.le(now), () => f.call(nodes.ringAlarm, scheduler));
+      f.if(get(top, Node.work).isZero(), () => {
+        f.if(alarm.gt(until), () => {
+          f.if(until.ne(NEVER), () => put(f, scheduler, Scheduler.clock, max(now, until)));
+          f.return(count);
+        });
+        put(f, scheduler, Scheduler.clock, alarm);
+        retry.go();
+      });
+      const leaf = descend(f, scheduler, top, nodes, retry);
+      const packet = takeFirst(f, scheduler, leaf);
+      const [length, node] = [f.let('length', get(packet, Packet.length)), f.let('node', leaf)];
+      f.loop((higher) => {
+        const credit = f.let('credit', creditOf(node, get(node, Node.band)));
+        f.store(
+          4,
+          credit,
+          0,
+          load32(credit).sub(select(hasTrait(node, Trait.byPackets), i32(QUANTUM), length.mul(CREDIT_PER_BYTE))),
+        );
+        tally(f, node, Node.sentPackets, 1);
+        tally(f, node, Node.sentBytes, length);
+        f.if(hasTrait(node, Trait.shaped), () => charge(f, node, length, now));
+        node.set(get(node, Node.parent));
+        higher.goIf(node.ne(top));
+      });
+      f.if(get(leaf, Node.work).isZero(), () => f.call(nodes.deactivate, leaf));
+      put(f, packet, Packet.time, now);
+      f.store(4, scheduler.add(count.shl(2)), Scheduler.output.offset, packet);
+      count.increase(1);
+    });
+    return count;
+  });
+}
+
+function eachLeaf(f: FunctionBuilder, scheduler: I32, body: (leaf: I32) => void): void {
+  f.for(0, get(scheduler, Scheduler.queues), 1, (queue) => body(f.let('leaf', leafAt(scheduler, queue))));
+}
+
+function defineAdoption(module: ModuleBuilder, { activate }: NodeFunctions): void {
+  // It reads nothing of the old image, which may have been freed.
+  module.function('adopt', ['scheduler', 'worker', 'image'], (f, scheduler, worker, image) => {
+    const first = image.add(TreeImage.nodes.offset);
+    put(f, scheduler, Scheduler.tree, image);
+    put(f, scheduler, Scheduler.version, get(image, TreeImage.version));
+    put(f, scheduler, Scheduler.alarms, 0);
+    put(f, scheduler, Scheduler.held, 0);
+    put(f, image, Node.work, 0);
+    eachLeaf(f, scheduler, (leaf) => f.if(get(leaf, Node.traits), () => put(f, leaf, Node.traits, 0)));
+    f.for(first, first.add(get(image, TreeImage.count).mul(NodeImage.SIZE)), NodeImage.SIZE, (entry) => {
+      const node = f.let('node', get(entry, NodeImage.node));
+      for (const member of ['parent', 'quantum', 'depth', 'traits', 'priority', 'shapers', 'contexts'] as const)
+        put(f, node, Node[member], get(entry, NodeImage[member]));
+      put(f, node, Node.status, 0);
+      f.store(8, node, Node.credit.offset, 0);
+      f.if(hasTrait(node, Trait.leaf).isZero(), () => put(f, node, Node.work, 0));
+      f.if(hasTrait(node, Trait.wred), () =>
+        eachOf(f, get(node, Node.contexts), (context) => put(f, context, WredContext.queued, 0)),
+      );
+    });
+    eachLeaf(f, scheduler, (leaf) =>
+      f.if(get(leaf, Node.work), () => {
+        recount(f, scheduler, leaf);
+        f.if(
+          hasTrait(leaf, Trait.present),
+          () => f.call(activate, scheduler, leaf),
+          () =>
+            f.while(get(leaf, Node.work), () =>
+              discard({ f, worker, packet: takeFirst(f, scheduler, leaf) }, scheduler, leaf, 'no-leaf'),
+            ),
+        );
+      }),
+    );
+  });
+
+  // For what is left when all that can be sent has been.
+  module.function('abandon', ['scheduler', 'worker'], (f, scheduler, worker) => {
+    eachLeaf(f, scheduler, (leaf) =>
+      f.while(get(leaf, Node.work), () =>
+        discard({ f, worker, packet: takeFirst(f, scheduler, leaf) }, scheduler, leaf, 'suspended'),
+      ),
+    );
+    put(f, scheduler, Scheduler.version, 0);
+  });
+}
+
+function defineClock(module: ModuleBuilder): void {
+  module.function('followWorker', ['scheduler', 'worker'], (f, scheduler, worker) => {
+    const now = f.let('now', get(worker, WorkerRecord.seconds).mul(1e9).add(get(worker, WorkerRecord.nanoseconds)));
+    put(f, scheduler, Scheduler.until, now);
+    put(f, scheduler, Scheduler.clock, max(get(scheduler, Scheduler.clock), max(now, MAX_LAG).sub(MAX_LAG)));
+  });
+  module.function('followPacket', ['scheduler', 'packet'], (f, scheduler, packet) =>
+    put(f, scheduler, Scheduler.until, min(get(packet, Packet.time), NEVER - 1n)),
+  );
+  module.function('patience', ['scheduler'], (f, scheduler) => {
+    const [alarm, now] = [get(firstAlarm(scheduler), Alarm.time), get(scheduler, Scheduler.clock)];
+    const wait = f.let('wait', max(alarm, now).sub(now));
+    return select(get(scheduler, Scheduler.alarms), min(wait, MAX_WAIT).narrow(), MAX_WAIT);
+  });
+}
+
+/** datapath/traffic.ts has the types of its exports. */
+export function schedulerModule(): Uint8Array<ArrayBuffer> {
+  const module = new ModuleBuilder();
+  const nodes = defineNodes(module);
+  defineEnqueue(module, nodes.activate);
+  defineDequeue(module, nodes);
+  defineAdoption(module, nodes);
+  defineClock(module);
+  defineMarking(module);
+  return module.encode();
+}

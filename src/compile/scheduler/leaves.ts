@@ -1,0 +1,154 @@
+/** The queues of the leaves, and who gets into them. */
+import { get, put, tally } from '../../memory/access.js';
+import { Counter } from '../../memory/counter-pool.js';
+import { COLORS, Drop, type DropReason, Flag, Packet } from '../../memory/packet.js';
+import { WorkerRecord } from '../../memory/worker-record.js';
+import {
+  AVERAGE_BITS,
+  Curve,
+  LEAF_SIZE,
+  Node,
+  Scheduler,
+  Trait,
+  TreeImage,
+  WredContext,
+} from '../../qos/scheduler-records.js';
+import { type I32, i32, select } from '../../wasm/expression.js';
+import type { Callee, FunctionBuilder } from '../../wasm/function.js';
+import type { ModuleBuilder } from '../../wasm/module.js';
+import { drawRandom, type Subject } from '../metadata.js';
+import { eachPacket } from '../runtime/lists.js';
+import { hasTrait } from './nodes.js';
+import { eachOf } from './shapers.js';
+
+export const leafAt = (scheduler: I32, queue: I32): I32 => get(scheduler, Scheduler.leaves).add(queue.mul(LEAF_SIZE));
+
+function weightOf(scheduler: I32, packet: I32): I32 {
+  const weight = (member: 'mediumWeight' | 'largeWeight'): I32 =>
+    get(get(scheduler, Scheduler.tree), TreeImage[member]);
+  return select(
+    packet.lt(get(scheduler, Scheduler.firstMedium)),
+    i32(1),
+    select(packet.lt(get(scheduler, Scheduler.firstLarge)), weight('mediumWeight'), weight('largeWeight')),
+  );
+}
+
+function countInContexts(f: FunctionBuilder, leaf: I32, op: 'add' | 'sub', packets: I32, bytes: I32): void {
+  f.if(hasTrait(leaf, Trait.wred), () =>
+    eachOf(f, get(leaf, Node.contexts), (context) =>
+      put(
+        f,
+        context,
+        WredContext.queued,
+        get(context, WredContext.queued)[op](select(get(context, WredContext.perPacket), packets, bytes)),
+      ),
+    ),
+  );
+}
+
+function account(f: FunctionBuilder, scheduler: I32, leaf: I32, packet: I32, op: 'add' | 'sub'): void {
+  const length = f.let('length', get(packet, Packet.length));
+  put(f, leaf, Node.queuedPackets, get(leaf, Node.queuedPackets)[op](1));
+  put(f, leaf, Node.queuedBytes, get(leaf, Node.queuedBytes)[op](length));
+  put(f, scheduler, Scheduler.held, get(scheduler, Scheduler.held)[op](weightOf(scheduler, packet)));
+  countInContexts(f, leaf, op, i32(1), length);
+}
+
+/** Under a new image, counts what a leaf already holds. */
+export function recount(f: FunctionBuilder, scheduler: I32, leaf: I32): void {
+  const packet = f.let('packet', get(leaf, Node.work));
+  put(f, leaf, Node.queuedPackets, 0);
+  put(f, leaf, Node.queuedBytes, 0);
+  f.while(packet, () => {
+    account(f, scheduler, leaf, packet, 'add');
+    packet.set(get(packet, Packet.index));
+  });
+}
+
+export function takeFirst(f: FunctionBuilder, scheduler: I32, leaf: I32): I32 {
+  const packet = f.let('packet', get(leaf, Node.work));
+  put(f, leaf, Node.work, get(packet, Packet.index));
+  account(f, scheduler, leaf, packet, 'sub');
+  return packet;
+}
+
+export function discard({ f, worker, packet }: Subject, scheduler: I32, leaf: I32, reason: DropReason): void {
+  const counter = f.let('counter', leaf.add(get(packet, Packet.color).mul(Counter.SIZE)).add(Node.drops.offset));
+  tally(f, counter, Counter.packets, 1);
+  tally(f, counter, Counter.bytes, get(packet, Packet.length));
+  tally(f, worker, { offset: WorkerRecord.drops.offset + Drop[reason] * 8 }, 1);
+  put(f, packet, Packet.index, get(scheduler, Scheduler.discards));
+  put(f, scheduler, Scheduler.discards, packet);
+}
+
+/** Every packet moves the averages of all colours, so that a rare colour does not judge by an old queue. */
+function meetsWred(subject: Subject, leaf: I32): I32 {
+  const { f, packet } = subject;
+  const drop = f.let('drop', 0);
+  eachOf(f, get(leaf, Node.contexts), (context) => {
+    const curveAt = (color: I32): I32 => context.add(color.mul(Curve.SIZE)).add(WredContext.curves.offset);
+    const queue = f.let('queue', get(context, WredContext.queued).wide().shl(AVERAGE_BITS));
+    for (const color of COLORS.keys()) {
+      const [curve, average] = [curveAt(i32(color)), get(curveAt(i32(color)), Curve.average)];
+      put(f, curve, Curve.average, average.add(queue.sub(average).shrSigned(get(curve, Curve.weight).wide())));
+    }
+    const curve = f.let('curve', curveAt(get(packet, Packet.color)));
+    const [average, low, high] = [Curve.average, Curve.min, Curve.max].map((member) => get(curve, member));
+    f.if(queue.ne(0).and(average.ge(low)), () => {
+      const span = high.sub(low).shr(AVERAGE_BITS).mul(get(curve, Curve.inverse).wide());
+      const draw = drawRandom(subject)
+        .shr(32 - AVERAGE_BITS)
+        .wide()
+        .mul(span);
+      drop.set(drop.or(average.ge(high)).or(draw.lt(average.sub(low))));
+    });
+  });
+  return drop;
+}
+
+export function defineEnqueue(module: ModuleBuilder, activate: Callee): void {
+  module.function('enqueue', ['scheduler', 'worker', 'list', 'count'], (f, scheduler, worker, list, count) =>
+    eachPacket(f, list, count, (packet, next) => {
+      const [subject, leaf] = [{ f, worker, packet }, f.let('leaf', leafAt(scheduler, get(packet, Packet.queue)))];
+      const refuseIf = (condition: I32, reason: DropReason): void =>
+        f.if(condition, () => {
+          discard(subject, scheduler, leaf, reason);
+          next.go();
+        });
+      const [queued, budget] = [get(leaf, Node.queuedPackets), get(get(scheduler, Scheduler.tree), TreeImage.budget)];
+      // A leaf may take no more than it leaves free, so that one which fills up does not shut the others out.
+      const crowded = get(scheduler, Scheduler.held)
+        .add(weightOf(scheduler, packet).mul(queued.add(1)))
+        .gt(budget);
+      const managed = get(packet, Packet.flags).and(Flag.skipsCongestion).isZero();
+
+      refuseIf(hasTrait(leaf, Trait.present).isZero(), 'no-leaf');
+      f.if(hasTrait(leaf, Trait.wred), () => f.if(managed, () => refuseIf(meetsWred(subject, leaf), 'wred')));
+      f.if(queued.ge(get(leaf, Node.depth)).and(managed).or(crowded), () => {
+        f.if(hasTrait(leaf, Trait.headDrop).isZero().or(queued.isZero()), () => {
+          refuseIf(crowded, 'port-full');
+          refuseIf(i32(1), 'tail-drop');
+        });
+        refuseIf(
+          weightOf(scheduler, packet)
+            .gt(weightOf(scheduler, get(leaf, Node.work)))
+            .and(crowded),
+          'port-full',
+        );
+        discard({ f, worker, packet: takeFirst(f, scheduler, leaf) }, scheduler, leaf, 'head-drop');
+      });
+
+      put(f, packet, Packet.index, 0);
+      account(f, scheduler, leaf, packet, 'add');
+      f.if(
+        get(leaf, Node.work),
+        () => put(f, get(leaf, Node.tail), Packet.index, packet),
+        () => {
+          put(f, leaf, Node.work, packet);
+          f.call(activate, scheduler, leaf);
+        },
+      );
+      put(f, leaf, Node.tail, packet);
+    }),
+  );
+}

@@ -1,0 +1,248 @@
+/** rte_mtr: each port's profiles, policies and meters. */
+import type { Action } from '../flow/actions/index.js';
+import { FlowError } from '../flow/errors.js';
+import type { Policy } from '../flow/scope.js';
+import { type Count, Counter } from '../memory/counter-pool.js';
+import { COLORS, type ColorName } from '../memory/packet.js';
+import { ROOT, Root } from '../memory/root.js';
+import { fillingAt, type MeterProfile, writeProfile } from '../qos/meter-profile.js';
+import { COLOR_SOURCES, ColorTable, Filling, MeterRecord, ProfileRecord } from '../qos/meter-records.js';
+import type { References, Resource } from './references.js';
+import { plural, registries } from './registry.js';
+import type { Workshop } from './workshop.js';
+
+export type ColorSource = (typeof COLOR_SOURCES)[number];
+
+/** What can change while packets flow. */
+export interface MeterSettings {
+  profile: number;
+  enabled: boolean;
+  /** Bits 0 to 3 are the packets that were green, yellow, red and dropped, and bits 4 to 7 their bytes. */
+  statsMask: number;
+  /** Input colours: 64 by DSCP, or 16 by a tag's priority times 2 plus its DEI. */
+  tables: Partial<Record<ColorSource, readonly ColorName[]>>;
+  /** The sources in use, each with its priority, of which 0 is the highest. With none, each that has a table is used. */
+  sources: Partial<Record<ColorSource, number>>;
+}
+
+export interface Meter extends MeterSettings {
+  policy: number;
+  /** Whether several rules may use it. */
+  shared: boolean;
+  defaultColor: ColorName;
+  /** A packet that already has a colour keeps that as its input colour. */
+  usePreviousColor: boolean;
+}
+
+/** Packets that passed, by colour, and those that the policy dropped. */
+export type MeterCounts = Record<ColorName | 'dropped', Count>;
+
+interface Used {
+  users: number;
+}
+
+interface Entry extends Used {
+  settings: Meter;
+  readonly port: number;
+  readonly id: number;
+  readonly record: number;
+  /** Of its users, those that are not policies. */
+  rules: number;
+  cleared?: MeterCounts;
+}
+
+export function meterCalls(workshop: Workshop, references: References, replaying: () => boolean) {
+  const { arena, heap, reclaimer } = workshop;
+  const profiles = registries<Used & { record: number }>('meter profile');
+  const policies = registries<Used & { policy: Policy; chained: readonly Entry[] }>('meter policy');
+  const meters = registries<Entry>('meter');
+  const [meterAt, profileAt, policyAt] = [new Map<number, Entry>(), new Map<number, Used>(), new Map<number, Used>()];
+  let serial = 0;
+
+  function newRecord(port: number, profileId: number): number {
+    const profile = profiles(port).get(profileId);
+    const record = heap.allocate(MeterRecord.SIZE);
+    profile.users++;
+    arena.set32(record, MeterRecord.profile, profile.record);
+    for (const bucket of [0, 1])
+      arena.u64[(record + MeterRecord.tokens.offset) / 8 + bucket] = arena.get64(
+        profile.record + fillingAt(bucket),
+        Filling.size,
+      );
+    // Packets of one burst that take different ways could otherwise reach a meter out of turn.
+    if (replaying()) arena.publish(ROOT, Root.oneAtATime, 1);
+    return record;
+  }
+
+  function retire(record: number): void {
+    (profileAt.get(arena.get32(record, MeterRecord.profile)) as Used).users--;
+    if (arena.get32(record, MeterRecord.tables)) reclaimer.retire(arena.get32(record, MeterRecord.tables));
+    reclaimer.retire(record);
+  }
+
+  function buildTables({ tables, sources }: MeterSettings): number {
+    const order =
+      Object.keys(sources).length > 0
+        ? COLOR_SOURCES.filter((source) => source in sources).sort(
+            (a, b) => (sources[a] as number) - (sources[b] as number),
+          )
+        : COLOR_SOURCES.filter((source) => tables[source]);
+    const block = order.length > 0 ? heap.allocate(COLOR_SOURCES.length * ColorTable.SIZE) : 0;
+    for (const [place, source] of order.entries()) {
+      const table = block + COLOR_SOURCES.indexOf(source) * ColorTable.SIZE;
+      arena.set32(table, ColorTable.rank, order.length - place);
+      arena.u8.set(tables[source]?.map((color) => COLORS.indexOf(color)) ?? [], table + ColorTable.colors.offset);
+    }
+    return block;
+  }
+
+  function apply(entry: Entry, settings: Meter): void {
+    const { record } = entry;
+    const [profile, oldTables] = [profiles(entry.port).get(settings.profile), arena.get32(record, MeterRecord.tables)];
+    arena.publish(record, MeterRecord.tables, buildTables(settings));
+    if (oldTables) reclaimer.retire(oldTables);
+    profiles(entry.port).get(entry.settings.profile).users--;
+    profile.users++;
+    arena.publish(record, MeterRecord.profile, profile.record);
+    arena.set8(record, MeterRecord.enabled, Number(settings.enabled));
+    arena.set8(record, MeterRecord.counting, Number(settings.statsMask !== 0));
+    arena.set8(record, MeterRecord.defaultColor, COLORS.indexOf(settings.defaultColor));
+    arena.set8(record, MeterRecord.usesPrevious, Number(settings.usePreviousColor));
+    entry.settings = settings;
+  }
+
+  const usedBy = (asRule: number): Resource => ({
+    acquire(id, { port, id: rule }) {
+      const entry = meters(port).get(id);
+      if (asRule && entry.rules > 0 && !entry.settings.shared && servedRule.get(entry) !== rule)
+        throw new FlowError('state', `meter ${id} is not shared, and another rule has it`);
+      if (asRule && !entry.settings.shared && rule >= 0) servedRule.set(entry, rule);
+      entry.users++;
+      entry.rules += asRule;
+      return entry.record;
+    },
+    release(record) {
+      const entry = meterAt.get(record) as Entry;
+      entry.users--;
+      entry.rules -= asRule;
+    },
+  });
+  /** An update takes its new actions before it lets go of the old. */
+  const servedRule = new WeakMap<Entry, number>();
+
+  references.provide('meter', usedBy(1));
+  references.provide('chainedMeter', usedBy(0));
+  references.provide('ownMeter', {
+    acquire(profile, { port }, _, slot) {
+      const [record, settings] = [newRecord(port, profile), arena.u32[(slot >>> 2) + 1]];
+      arena.set8(record, MeterRecord.usesPrevious, settings & 1);
+      arena.set8(record, MeterRecord.enabled, settings >> 1);
+      return record;
+    },
+    release: retire,
+  });
+  references.provide('policy', {
+    acquire(id, { port }) {
+      policies(port).get(id).users++;
+      return policies(port).get(id).policy.serial;
+    },
+    release: (number) => (policyAt.get(number) as Used).users--,
+  });
+
+  return {
+    addMeterProfile(port: number, id: number, profile: MeterProfile): void {
+      profiles(port).add(id, () => {
+        const entry = { record: heap.allocate(ProfileRecord.SIZE), users: 0 };
+        writeProfile(arena, entry.record, profile);
+        profileAt.set(entry.record, entry);
+        return entry;
+      });
+    },
+    removeMeterProfile(port: number, id: number): void {
+      const { record } = profiles(port).remove(id, ({ users }) => plural(users, 'meter'));
+      profileAt.delete(record);
+      reclaimer.retire(record);
+    },
+
+    addMeterPolicy(port: number, id: number, policy: Omit<Policy, 'serial'>): void {
+      policies(port).add(id, () => {
+        const chained = (policy.lists.flat() as Action[]).flatMap((action) =>
+          action.action === 'meter' ? meters(port).get(action.mtr_id) : [],
+        );
+        const entry = { policy: { ...policy, serial: ++serial }, chained, users: 0 };
+        for (const next of chained) next.users++;
+        policyAt.set(serial, entry);
+        return entry;
+      });
+    },
+    describePolicy: (port: number, id: number): Policy => policies(port).get(id).policy,
+    removeMeterPolicy(port: number, id: number): void {
+      const { policy, chained } = policies(port).remove(id, ({ users }) => plural(users, 'meter'));
+      for (const next of chained) next.users--;
+      policyAt.delete(policy.serial);
+      workshop.catalogueChanged();
+    },
+
+    createMeter(port: number, id: number, settings: Meter): void {
+      meters(port).add(id, () => {
+        const policy = policies(port).get(settings.policy);
+        const entry = { settings, port, id, record: newRecord(port, settings.profile), users: 0, rules: 0 };
+        policy.users++;
+        meterAt.set(entry.record, entry);
+        apply(entry, settings);
+        return entry;
+      });
+    },
+    readMeter: (port: number, id: number): Meter => meters(port).get(id).settings,
+    describePolicyOfMeter: (port: number, id: number): number => meters(port).get(id).settings.policy,
+    updateMeter(port: number, id: number, change: Partial<MeterSettings>): void {
+      const entry = meters(port).get(id);
+      const { tables, sources } = entry.settings;
+      apply(entry, {
+        ...entry.settings,
+        ...change,
+        tables: { ...tables, ...change.tables },
+        sources: { ...sources, ...change.sources },
+      });
+    },
+    destroyMeter(port: number, id: number): void {
+      const { record, settings } = meters(port).remove(
+        id,
+        ({ users, rules }) => plural(rules, 'rule') || (users > 0 && 'a policy'),
+      );
+      policies(port).get(settings.policy).users--;
+      meterAt.delete(record);
+      retire(record);
+      workshop.catalogueChanged();
+    },
+
+    meterCounts(port: number, id: number, clear: boolean): MeterCounts {
+      const entry = meters(port).get(id);
+      const read = (since?: MeterCounts): MeterCounts =>
+        Object.fromEntries(
+          [...COLORS, 'dropped' as const].map((name, n) => {
+            const counter = entry.record + MeterRecord.counts.offset + n * Counter.SIZE;
+            const { hits, bytes } = since?.[name] ?? { hits: 0n, bytes: 0n };
+            return [
+              name,
+              {
+                hits: arena.get64(counter, Counter.packets) - hits,
+                bytes: arena.get64(counter, Counter.bytes) - bytes,
+              },
+            ];
+          }),
+        ) as MeterCounts;
+      const [counts, before] = [read(entry.cleared), entry.cleared];
+      const total = (name: keyof MeterCounts): [string, Count] => [
+        name,
+        {
+          hits: counts[name].hits + (before?.[name].hits ?? 0n),
+          bytes: counts[name].bytes + (before?.[name].bytes ?? 0n),
+        },
+      ];
+      if (clear)
+        entry.cleared = Object.fromEntries((Object.keys(counts) as (keyof MeterCounts)[]).map(total)) as MeterCounts;
+      return counts;
+    },
+  };
+}
