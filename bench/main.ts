@@ -9,6 +9,7 @@ import type { Scratch, Workload } from './workload.js';
 import { CHURN_WORKLOADS } from './workloads/churn.js';
 import { CLOSED_LOOP_WORKLOADS } from './workloads/closed-loop.js';
 import { EXACT_WORKLOADS } from './workloads/exact.js';
+import { LIVE_QOS_WORKLOADS } from './workloads/live-qos.js';
 import { LOADING_WORKLOADS } from './workloads/loading.js';
 
 import { QOS_WORKLOADS } from './workloads/qos.js';
@@ -19,6 +20,7 @@ const WORKLOADS: Workload[] = [
   ...CHURN_WORKLOADS,
   ...LOADING_WORKLOADS,
   ...QOS_WORKLOADS,
+  ...LIVE_QOS_WORKLOADS,
 ];
 
 function lacks(need: string): boolean {

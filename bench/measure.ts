@@ -72,10 +72,10 @@ export class Job {
     return (Number(fields[11]) + Number(fields[12])) / 100;
   }
 
-  /** Packets that an interface in its namespace has received. */
-  received(name: string): number {
-    const row = new RegExp(`${name}: *\\d+ +(\\d+)`).exec(readFileSync(`/proc/${this.child.pid}/net/dev`, 'utf8'));
-    return Number(row?.[1]);
+  /** What an interface in its namespace has received. */
+  received(name: string, unit: 'bytes' | 'packets' = 'packets'): number {
+    const row = new RegExp(`${name}: *(\\d+) +(\\d+)`).exec(readFileSync(`/proc/${this.child.pid}/net/dev`, 'utf8'));
+    return Number(row?.[unit === 'bytes' ? 1 : 2]);
   }
 
   async stop(): Promise<void> {

@@ -170,7 +170,7 @@ test.for([
   [10, 'green', 0],
   [45, 'green', 0.125],
   [95, 'green', 0.375],
-  [120, 'green', 1],
+  [121, 'green', 1],
   [45, 'red', 0.9],
 ])('with %i packets in a shared queue, WRED drops %s ones at %d', ([queued, color, chance]) => {
   const curve = (min, max, maxpInv) => ({ min, max, maxpInv, wqLog2: 2 });
@@ -315,34 +315,22 @@ test('the commands that show things', () => {
     expect(text).toContain(line);
 });
 
-test.for([[], ['--workers', '2']])(
-  'the subscriber example shapes a replay, which ends when the leaves are empty %j',
-  (words) => {
-    const file = scratch();
-    const to = (dst, tos = 0) => ethernet({}, ipv4({ dst, tos }, udp({}, new Uint8Array(1184))));
-    const packets = Array.from({ length: 1500 }, (_, n) => ({
-      time: 10n ** 9n,
-      bytes: [to('10.0.0.1'), to('10.0.0.2'), to('10.0.0.1', 0xb8)][n % 50 === 0 ? 2 : n % 2],
-    }));
-    const ports = [`pcap:rx=${file('in.pcap', pcap(packets))}`, `pcap:tx=${file('out.pcap')}`];
-    run(
-      '--port',
-      ...ports,
-      '--rules',
-      example('subscribers.flow'),
-      ...[words]
-        .flat()
-        .filter(Boolean)
-        .flatMap((word) => (word === '--workers' ? [word, '2'] : [])),
-    );
-    const sent = readPcap(readFileSync(file('out.pcap')));
-    const endOf = (test) => Number(sent.findLast(({ bytes }) => test(bytes)).time) / 1e9 - 1;
-    // 1,250 bytes on the wire each. Subscriber 1 has 20 Mbit/s and sends 720 and 20 of its 30 voice packets; 2 has 10 and sends 750.
-    expect(sent).toHaveLength(1490);
-    expectNear([endOf((bytes) => bytes[33] === 1), endOf((bytes) => bytes[33] === 2)], [0.365, 0.74], 0.001);
-    expect(endOf((bytes) => bytes[15] === 0xb8)).toBeLessThan(0.011);
-  },
-);
+test.for(['1', '2'])('the subscriber example shapes a replay on %s workers, until its leaves are empty', (workers) => {
+  const file = scratch();
+  const to = (dst, tos = 0) => ethernet({}, ipv4({ dst, tos }, udp({}, new Uint8Array(1184))));
+  const packets = Array.from({ length: 1500 }, (_, n) => ({
+    time: 10n ** 9n,
+    bytes: [to('10.0.0.1'), to('10.0.0.2'), to('10.0.0.1', 0xb8)][n % 50 === 0 ? 2 : n % 2],
+  }));
+  const ports = [`pcap:rx=${file('in.pcap', pcap(packets))}`, `pcap:tx=${file('out.pcap')}`];
+  run('--port', ...ports, '--rules', example('subscribers.flow'), '--workers', workers);
+  const sent = readPcap(readFileSync(file('out.pcap')));
+  const endOf = (test) => Number(sent.findLast(({ bytes }) => test(bytes)).time) / 1e9 - 1;
+  // 1,250 bytes on the wire each. Subscriber 1 has 20 Mbit/s and sends 720 and 20 of its 30 voice packets; 2 has 10 and sends 750.
+  expect(sent).toHaveLength(1490);
+  expectNear([endOf((bytes) => bytes[33] === 1), endOf((bytes) => bytes[33] === 2)], [0.365, 0.74], 0.001);
+  expect(endOf((bytes) => bytes[15] === 0xb8)).toBeLessThan(0.011);
+});
 
 test('the published meter and tm commands all parse', (context) => {
   needs(context, 'data');

@@ -1,7 +1,7 @@
 /** What meters and the scheduler cost. */
 import { execFileSync, execSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
-import type { Forwarder } from '../../src/index.js';
+import type { Forwarder } from 'weir-forwarder';
 import { pcap } from '../../tools/packets.js';
 import { loopToNull } from '../contenders.js';
 import { flows, frame, shuffled } from '../flows.js';
@@ -41,7 +41,15 @@ const weirScheduler =
 
 function rteSched(file: Scratch, leaves: number): Contender {
   const flags = execSync('pkg-config --cflags --libs libdpdk', { encoding: 'utf8' }).trim().split(/\s+/);
-  execFileSync('cc', ['-O3', '-march=native', beside('../peers/rte-sched.c'), '-o', file('rte-sched'), ...flags]);
+  execFileSync('cc', [
+    '-O3',
+    '-march=native',
+    '-DALLOW_EXPERIMENTAL_API',
+    beside('../peers/rte-sched.c'),
+    '-o',
+    file('rte-sched'),
+    ...flags,
+  ]);
   const options = `-l ${FORWARDING_CPU} --no-huge -m 512 --no-pci --no-shconf --no-telemetry --`.split(' ');
   return async (samples) => pinned([file('rte-sched'), ...options, `${leaves / 16}`, `${samples}`]);
 }

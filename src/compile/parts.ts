@@ -4,7 +4,10 @@
  */
 import { RuleRecord } from '../classify/records.js';
 import type { ActionShape, MatchShape, Step } from '../flow/shape.js';
-import { get } from '../memory/access.js';
+import { get, put } from '../memory/access.js';
+import { WorkerRecord } from '../memory/worker-record.js';
+import { type I32, load32 } from '../wasm/expression.js';
+import type { FunctionBuilder } from '../wasm/function.js';
 import { ModuleBuilder } from '../wasm/module.js';
 import { exactMatcher } from './exact-matcher.js';
 import { indexedMatcher } from './indexed-matcher.js';
@@ -22,6 +25,21 @@ function hasMeter(steps: readonly Step[]): boolean {
       ? step.hasTables || step.policy.some((list) => hasMeter(list.steps))
       : 'steps' in step && hasMeter(step.steps),
   );
+}
+
+/** Reads the meters of the packets that are about to be acted on, so that the cache misses overlap. */
+function warmMeters(f: FunctionBuilder, { steps, dataSize }: ActionShape, worker: I32, first: I32, stop: I32): void {
+  const meters = steps.flatMap((step) => (step.do === 'meter' ? step.meter : []));
+  if (meters.length === 0) return;
+  const [slot, sum] = [f.let('slot', get(winnerAt(first), RuleRecord.actions)), f.let('sum', 0)];
+  f.block((other) =>
+    f.for(first, stop, 4, (place) => {
+      const rule = f.let('rule', winnerAt(place));
+      other.goIf(get(rule, RuleRecord.actions).ne(slot));
+      for (const meter of meters) sum.increase(load32(load32(rule.sub(dataSize), meter)));
+    }),
+  );
+  put(f, worker, WorkerRecord.scratch, sum);
 }
 
 const MATCHERS = { exact: exactMatcher, prefix: prefixMatcher, ternary: ternaryMatcher, indexed: indexedMatcher };
@@ -47,6 +65,7 @@ export function actionPart(shape: ActionShape): Uint8Array<ArrayBuffer> {
   module.function('run', ['worker', 'place', 'stop'], (f, worker, place, stop) => {
     const rule = f.let('rule', winnerAt(place));
     const slot = f.let('slot', get(rule, RuleRecord.actions));
+    warmMeters(f, shape, worker, place, stop);
     f.block((finished) =>
       f.loop((again) => {
         const packet = f.let('packet', packetAt(place));

@@ -76,8 +76,8 @@ export function meterCalls(workshop: Workshop, references: References, replaying
 
   function retire(record: number): void {
     (profileAt.get(arena.get32(record, MeterRecord.profile)) as Used).users--;
-    if (arena.get32(record, MeterRecord.tables)) reclaimer.retire(arena.get32(record, MeterRecord.tables));
-    reclaimer.retire(record);
+    const blocks = [arena.get32(record, MeterRecord.tables), arena.get32(record, MeterRecord.otherCounts), record];
+    for (const block of blocks) if (block) reclaimer.retire(block);
   }
 
   function buildTables({ tables, sources }: MeterSettings): number {
@@ -188,6 +188,7 @@ export function meterCalls(workshop: Workshop, references: References, replaying
         const policy = policies(port).get(settings.policy);
         const entry = { settings, port, id, record: newRecord(port, settings.profile), users: 0, rules: 0 };
         policy.users++;
+        arena.set32(entry.record, MeterRecord.otherCounts, heap.allocate(3 * Counter.SIZE));
         meterAt.set(entry.record, entry);
         apply(entry, settings);
         return entry;
@@ -221,7 +222,10 @@ export function meterCalls(workshop: Workshop, references: References, replaying
       const read = (since?: MeterCounts): MeterCounts =>
         Object.fromEntries(
           [...COLORS, 'dropped' as const].map((name, n) => {
-            const counter = entry.record + MeterRecord.counts.offset + n * Counter.SIZE;
+            const counter =
+              n === 0
+                ? entry.record + MeterRecord.greenCount.offset
+                : arena.get32(entry.record, MeterRecord.otherCounts) + (n - 1) * Counter.SIZE;
             const { hits, bytes } = since?.[name] ?? { hits: 0n, bytes: 0n };
             return [
               name,

@@ -62,6 +62,8 @@ export const WorkerRecord = layout({
   count: 'u32',
   /** The group that the batch is in. */
   group: 'u32',
+  /** Takes what was read only to bring it into the cache. */
+  scratch: 'u32',
   /** The state of its random numbers. */
   random: 'u64',
 

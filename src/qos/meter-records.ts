@@ -1,5 +1,5 @@
 /** A meter counts in billionths of a token, so that a rate times some nanoseconds is exact. */
-import { bytes, CACHE_LINE, layout } from '../memory/layout.js';
+import { bytes, layout, onNewLine } from '../memory/layout.js';
 
 export const TOKEN = 1_000_000_000;
 export const ALGORITHMS = ['srtcm_rfc2697', 'trtcm_rfc2698', 'trtcm_rfc4115'] as const;
@@ -20,7 +20,7 @@ export const ColorTable = layout({ rank: 'u32', colors: bytes(64, 4) });
 
 /** Workers write the time, the tokens and the counts. The control thread writes the rest, each in one store. */
 export const MeterRecord = layout({
-  filledAt: 'u64',
+  filledAt: onNewLine('u64'),
   tokens: bytes(16, 8),
   profile: 'u32',
   /** A `ColorTable` for each of COLOR_SOURCES, or 0. */
@@ -29,6 +29,7 @@ export const MeterRecord = layout({
   defaultColor: 'u8',
   usesPrevious: 'u8',
   counting: 'u8',
-  /** A `Counter` for each colour, and one for drops. */
-  counts: bytes(64, CACHE_LINE),
+  /** A `Counter` each for yellow, red and dropped packets. They lie apart, so that a meter takes one cache line. */
+  otherCounts: 'u32',
+  greenCount: bytes(16, 16),
 });

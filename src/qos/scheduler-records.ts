@@ -5,7 +5,7 @@
 import { bytes, CACHE_LINE, layout, onNewLine } from '../memory/layout.js';
 
 export const PRIORITIES = 16;
-/** Each priority has a band for the nodes that are within their committed rate, and after it one for the others. */
+/** Each priority has a band for the nodes that are within their committed rate, and after it one for all. */
 export const BANDS = 2 * PRIORITIES;
 /** A byte costs this much credit, so that quanta can follow the weights closely. */
 export const CREDIT_PER_BYTE = 16;
@@ -27,8 +27,9 @@ export const Trait = {
   headDrop: 64,
   wred: 128,
 } as const;
-/** `linked` is in a band of its parent. The others have a timer: for the peak rate, and for the committed one. */
-export const Status = { linked: 1, parked: 2, promoting: 4 } as const;
+/** A `linked` node is in its parent's band for all, and a `promoted` one in the other too. The rest wait for an alarm. */
+export const Status = { linked: 1, parked: 2, promoting: 4, promoted: 8 } as const;
+export const Links = layout({ next: 'u32', previous: 'u32' });
 export const MARKINGS = ['vlan_dei', 'ip_ecn', 'ip_dscp'] as const;
 
 const SETTINGS = { parent: 'u32', quantum: 'u32', depth: 'u32', traits: 'u8', priority: 'u8' } as const;
@@ -41,10 +42,9 @@ export const NodeImage = layout({ ...SETTINGS, ...LISTS, node: 'u32' });
 export const Node = layout({
   ...SETTINGS,
   status: 'u8',
+  /** The band that it was last chosen from. */
   band: 'u8',
-  /** The ring of its band. */
-  next: 'u32',
-  previous: 'u32',
+  links: bytes(Links.SIZE, 4),
   /** Signed, for each kind of band. */
   credit: bytes(8, 4),
   /** A leaf's first packet, or a bit for each band of another node that has children waiting. Not 0 if it has work. */
@@ -57,6 +57,7 @@ export const Node = layout({
   sentBytes: 'u64',
   shapers: onNewLine('u32'),
   contexts: 'u32',
+  promotedLinks: bytes(Links.SIZE, 4),
   /** A `Counter` for each colour. */
   drops: bytes(48, 8),
   /** Only an inner node has room for this: the child whose turn it is in each band. */
@@ -125,6 +126,8 @@ export const Scheduler = layout({
   alarms: 'u32',
   order: 'u32',
   held: 'u32',
+  /** Takes what was read only to bring it into the cache. */
+  scratch: 'u32',
   /** Packets that it has dropped and counted, linked as in a leaf. */
   discards: 'u32',
   output: bytes(64 * 4, CACHE_LINE),

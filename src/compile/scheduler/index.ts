@@ -6,11 +6,13 @@
  * wakes late loses none of the rate.
  */
 import { get, put, tally } from '../../memory/access.js';
+import { CACHE_LINE } from '../../memory/layout.js';
 import { Packet } from '../../memory/packet.js';
 import { WorkerRecord } from '../../memory/worker-record.js';
 import {
   Alarm,
   CREDIT_PER_BYTE,
+  Links,
   NEVER,
   Node,
   NodeImage,
@@ -21,8 +23,8 @@ import {
   TreeImage,
   WredContext,
 } from '../../qos/scheduler-records.js';
-import { type I32, i32, load32, max, min, select } from '../../wasm/expression.js';
-import type { FunctionBuilder, Label } from '../../wasm/function.js';
+import { type I32, type I64, i32, load32, max, min, select } from '../../wasm/expression.js';
+import type { FunctionBuilder, Label, Local } from '../../wasm/function.js';
 import { ModuleBuilder } from '../../wasm/module.js';
 import { defineEnqueue, discard, leafAt, recount, takeFirst } from './leaves.js';
 import { defineMarking } from './marking.js';
@@ -35,39 +37,97 @@ const MAX_WAIT = 2 ** 30 - 1;
 
 const creditOf = (node: I32, band: I32): I32 => node.add(band.and(1).shl(2)).add(Node.credit.offset);
 
+function stepAsideIfHeld(
+  f: FunctionBuilder,
+  scheduler: I32,
+  node: I32,
+  band: I32,
+  nodes: NodeFunctions,
+  retry: Label,
+): void {
+  const [time, now] = [allowedAt(f, node), get(scheduler, Scheduler.clock)];
+  f.if(time.gt(now), () => {
+    setAlarm(f, scheduler, node, Status.parked, time);
+    f.call(nodes.deactivate, node);
+    retry.go();
+  });
+  f.if(band.and(1).isZero(), () =>
+    f.if(committedAt(f, node).gt(now), () => {
+      f.call(nodes.reconsider, scheduler, node);
+      retry.go();
+    }),
+  );
+}
+
+/** As a node's turn starts, reads what the turn will need, so that the cache misses overlap. */
+function warmChildren(f: FunctionBuilder, scheduler: I32, node: I32): void {
+  const [bands, sum] = [f.let('bands', get(node, Node.work)), f.let('sum', 0)];
+  const following = f.let('following', get(node.add(Node.links.offset), Links.next));
+  for (const offset of [0, Node.shapers.offset, Node.bands.offset, Node.bands.offset + CACHE_LINE])
+    sum.increase(load32(following, offset));
+  f.if(hasTrait(node, Trait.shaped), () => {
+    const shaper = load32(get(node, Node.shapers));
+    sum.increase(load32(get(following, Node.shapers)).add(load32(shaper)));
+  });
+  f.while(bands, () => {
+    const child = f.let('child', load32(bandAt(node, bands.trailingZeros())));
+    sum.increase(load32(select(hasTrait(child, Trait.leaf), get(child, Node.work), child)));
+    bands.set(bands.and(bands.sub(1)));
+  });
+  put(f, scheduler, Scheduler.scratch, sum);
+}
+
 /**
  * Finds the leaf whose turn it is. A node that a shaper holds back is noticed only here, in its turn, so nodes that
  * share a shaper keep their order and their weights.
  */
-function descend(f: FunctionBuilder, scheduler: I32, top: I32, nodes: NodeFunctions, retry: Label): I32 {
-  const [node, now] = [f.let('node', top), get(scheduler, Scheduler.clock)];
-  f.loop((deeper) => {
+function descend(f: FunctionBuilder, scheduler: I32, node: Local, nodes: NodeFunctions, retry: Label): void {
+  f.while(hasTrait(node, Trait.leaf).isZero(), () => {
     const band = f.let('band', get(node, Node.work).trailingZeros());
     const turn = f.let('turn', bandAt(node, band));
-    const credit = creditOf(node, band);
     node.set(load32(turn));
-    f.while(load32(credit).ltSigned(1), () => {
-      f.store(4, credit, 0, load32(credit).add(get(node, Node.quantum)));
-      node.set(get(node, Node.next));
-      f.store(4, turn, 0, node);
-    });
-    f.if(hasTrait(node, Trait.shaped), () => {
-      const time = allowedAt(f, node);
-      f.if(time.gt(now), () => {
-        setAlarm(f, scheduler, node, Status.parked, time);
-        f.call(nodes.deactivate, node);
-        retry.go();
+    f.loop((again) => {
+      f.if(hasTrait(node, Trait.shaped), () => stepAsideIfHeld(f, scheduler, node, band, nodes, retry));
+      const credit = f.let('credit', creditOf(node, band));
+      f.if(load32(credit).ltSigned(1), () => {
+        f.store(4, credit, 0, load32(credit).add(get(node, Node.quantum)));
+        node.set(get(node.add(select(band.and(1), i32(Node.links.offset), Node.promotedLinks.offset)), Links.next));
+        f.store(4, turn, 0, node);
+        f.if(hasTrait(node, Trait.leaf).isZero(), () => warmChildren(f, scheduler, node));
+        again.go();
       });
-      f.if(band.and(1).isZero(), () =>
-        f.if(committedAt(f, node).gt(now), () => {
-          f.call(nodes.reband, scheduler, node);
-          retry.go();
-        }),
-      );
     });
-    deeper.goIf(hasTrait(node, Trait.leaf).isZero());
+    put(f, node, Node.band, band);
   });
-  return node;
+}
+
+/** Sends the first packet of a leaf, and moves `node` up to the lowest one whose turn goes on. */
+function serve(f: FunctionBuilder, scheduler: I32, node: Local, top: I32, now: I64, nodes: NodeFunctions): I32 {
+  const [leaf, packet] = [f.let('leaf', node), takeFirst(f, scheduler, node)];
+  const [length, level] = [f.let('length', get(packet, Packet.length)), f.let('level', leaf)];
+  f.loop((higher) => {
+    const [parent, at] = [
+      f.let('parent', get(level, Node.parent)),
+      f.let('at', creditOf(level, get(level, Node.band))),
+    ];
+    const credit = f.let(
+      'credit',
+      load32(at).sub(select(hasTrait(level, Trait.byPackets), i32(QUANTUM), length.mul(CREDIT_PER_BYTE))),
+    );
+    f.store(4, at, 0, credit);
+    node.set(select(credit.ltSigned(1), parent, node));
+    tally(f, level, Node.sentPackets, 1);
+    tally(f, level, Node.sentBytes, length);
+    f.if(hasTrait(level, Trait.shaped), () => charge(f, level, length, now, () => node.set(parent)));
+    level.set(parent);
+    higher.goIf(level.ne(top));
+  });
+  f.if(get(leaf, Node.work).isZero(), () => {
+    f.call(nodes.deactivate, leaf);
+    f.while(get(node, Node.work).isZero().and(node.ne(top)), () => node.set(get(node, Node.parent)));
+  });
+  put(f, packet, Packet.time, now);
+  return packet;
 }
 
 function defineDequeue(module: ModuleBuilder, nodes: NodeFunctions): void {
@@ -85,27 +145,13 @@ function defineDequeue(module: ModuleBuilder, nodes: NodeFunctions): void {
         put(f, scheduler, Scheduler.clock, alarm);
         retry.go();
       });
-      const leaf = descend(f, scheduler, top, nodes, retry);
-      const packet = takeFirst(f, scheduler, leaf);
-      const [length, node] = [f.let('length', get(packet, Packet.length)), f.let('node', leaf)];
-      f.loop((higher) => {
-        const credit = f.let('credit', creditOf(node, get(node, Node.band)));
-        f.store(
-          4,
-          credit,
-          0,
-          load32(credit).sub(select(hasTrait(node, Trait.byPackets), i32(QUANTUM), length.mul(CREDIT_PER_BYTE))),
-        );
-        tally(f, node, Node.sentPackets, 1);
-        tally(f, node, Node.sentBytes, length);
-        f.if(hasTrait(node, Trait.shaped), () => charge(f, node, length, now));
-        node.set(get(node, Node.parent));
-        higher.goIf(node.ne(top));
+      const [node, time] = [f.let('node', top), f.let('time', now)];
+      f.while(count.lt(most).and(get(node, Node.work).ne(0)), () => {
+        descend(f, scheduler, node, nodes, retry);
+        const packet = serve(f, scheduler, node, top, time, nodes);
+        f.store(4, scheduler.add(count.shl(2)), Scheduler.output.offset, packet);
+        count.increase(1);
       });
-      f.if(get(leaf, Node.work).isZero(), () => f.call(nodes.deactivate, leaf));
-      put(f, packet, Packet.time, now);
-      f.store(4, scheduler.add(count.shl(2)), Scheduler.output.offset, packet);
-      count.increase(1);
     });
     return count;
   });

@@ -13,12 +13,12 @@ import {
   TreeImage,
   WredContext,
 } from '../../qos/scheduler-records.js';
-import { type I32, i32, select } from '../../wasm/expression.js';
+import { type I32, i32, load32, select } from '../../wasm/expression.js';
 import type { Callee, FunctionBuilder } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { drawRandom, type Subject } from '../metadata.js';
 import { eachPacket } from '../runtime/lists.js';
-import { hasTrait } from './nodes.js';
+import { bandAt, hasTrait } from './nodes.js';
 import { eachOf } from './shapers.js';
 
 export const leafAt = (scheduler: I32, queue: I32): I32 => get(scheduler, Scheduler.leaves).add(queue.mul(LEAF_SIZE));
@@ -106,8 +106,25 @@ function meetsWred(subject: Subject, leaf: I32): I32 {
   return drop;
 }
 
+/** Reads what a burst will need in loops without branches, so that the cache misses overlap. */
+function warmLeaves(f: FunctionBuilder, scheduler: I32, list: I32, count: I32): void {
+  const sum = f.let('sum', 0);
+  const eachLeaf = (read: (leaf: I32) => I32): void =>
+    eachPacket(f, list, count, (packet) =>
+      sum.increase(read(f.let('leaf', leafAt(scheduler, get(packet, Packet.queue))))),
+    );
+  eachLeaf((leaf) => get(leaf, Node.work));
+  eachLeaf((leaf) => {
+    const parent = get(leaf, Node.parent);
+    const behind = select(get(leaf, Node.work), get(leaf, Node.tail), bandAt(parent, get(leaf, Node.priority).shl(1)));
+    return load32(behind).add(get(parent, Node.work));
+  });
+  put(f, scheduler, Scheduler.scratch, sum);
+}
+
 export function defineEnqueue(module: ModuleBuilder, activate: Callee): void {
-  module.function('enqueue', ['scheduler', 'worker', 'list', 'count'], (f, scheduler, worker, list, count) =>
+  module.function('enqueue', ['scheduler', 'worker', 'list', 'count'], (f, scheduler, worker, list, count) => {
+    warmLeaves(f, scheduler, list, count);
     eachPacket(f, list, count, (packet, next) => {
       const [subject, leaf] = [{ f, worker, packet }, f.let('leaf', leafAt(scheduler, get(packet, Packet.queue)))];
       const refuseIf = (condition: I32, reason: DropReason): void =>
@@ -149,6 +166,6 @@ export function defineEnqueue(module: ModuleBuilder, activate: Callee): void {
         },
       );
       put(f, leaf, Node.tail, packet);
-    }),
-  );
+    });
+  });
 }

@@ -1,6 +1,6 @@
 /** The rings of waiting children that each node has, and the alarms that put nodes back into them. */
 import { get, put } from '../../memory/access.js';
-import { Alarm, Node, Scheduler, Status, Trait, TreeImage } from '../../qos/scheduler-records.js';
+import { Alarm, Links, Node, Scheduler, Status, Trait, TreeImage } from '../../qos/scheduler-records.js';
 import { type I32, type I64, i32, load32 } from '../../wasm/expression.js';
 import type { Callee, FunctionBuilder } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
@@ -63,69 +63,82 @@ function removeFirstAlarm(f: FunctionBuilder, scheduler: I32): void {
   f.copy(hole, 0, last, 0, Alarm.SIZE);
 }
 
-/** Puts a node last in the band that its priority and its committed rate give it. */
-function link(f: FunctionBuilder, scheduler: I32, node: I32): void {
-  const band = f.let('band', get(node, Node.priority).shl(1).or(1));
-  f.if(hasTrait(node, Trait.committed), () => {
-    const time = committedAt(f, node);
-    f.if(
-      time.le(get(scheduler, Scheduler.clock)),
-      () => band.increase(-1),
-      () =>
-        f.if(hasStatus(node, Status.promoting).isZero(), () => setAlarm(f, scheduler, node, Status.promoting, time)),
-    );
-  });
-  const parent = f.let('parent', get(node, Node.parent));
-  const [first, last] = [f.let('first', node), f.let('last', node)];
+type Ring = 'links' | 'promotedLinks';
+
+const bandOf = (node: I32, ring: Ring): I32 =>
+  get(node, Node.priority)
+    .shl(1)
+    .add(Number(ring === 'links'));
+
+/** Puts a node last in one of its parent's bands. */
+function link(f: FunctionBuilder, node: I32, ring: Ring): void {
+  const [parent, band] = [f.let('parent', get(node, Node.parent)), f.let('band', bandOf(node, ring))];
+  const [first, last, at] = [f.let('first', node), f.let('last', node), Node[ring].offset];
   f.if(
     get(parent, Node.work).and(i32(1).shl(band)),
     () => {
       first.set(load32(bandAt(parent, band)));
-      last.set(get(first, Node.previous));
+      last.set(get(first.add(at), Links.previous));
     },
     () => f.store(4, bandAt(parent, band), 0, node),
   );
-  put(f, node, Node.next, first);
-  put(f, node, Node.previous, last);
-  put(f, last, Node.next, node);
-  put(f, first, Node.previous, node);
+  put(f, node.add(at), Links.next, first);
+  put(f, node.add(at), Links.previous, last);
+  put(f, last.add(at), Links.next, node);
+  put(f, first.add(at), Links.previous, node);
   put(f, parent, Node.work, get(parent, Node.work).or(i32(1).shl(band)));
-  put(f, node, Node.band, band);
-  setStatus(f, node, Status.linked);
+  setStatus(f, node, ring === 'links' ? Status.linked : Status.promoted);
 }
 
-function unlink(f: FunctionBuilder, node: I32): void {
-  const [parent, band] = [f.let('parent', get(node, Node.parent)), f.let('band', get(node, Node.band))];
-  const [next, previous] = [f.let('next', get(node, Node.next)), f.let('previous', get(node, Node.previous))];
-  put(f, previous, Node.next, next);
-  put(f, next, Node.previous, previous);
+function unlink(f: FunctionBuilder, node: I32, ring: Ring): void {
+  const [parent, band, at] = [
+    f.let('parent', get(node, Node.parent)),
+    f.let('band', bandOf(node, ring)),
+    Node[ring].offset,
+  ];
+  const [next, previous] = [
+    f.let('next', get(node.add(at), Links.next)),
+    f.let('previous', get(node.add(at), Links.previous)),
+  ];
+  put(f, previous.add(at), Links.next, next);
+  put(f, next.add(at), Links.previous, previous);
   f.if(load32(bandAt(parent, band)).eq(node), () => f.store(4, bandAt(parent, band), 0, next));
   f.if(next.eq(node), () => put(f, parent, Node.work, get(parent, Node.work).xor(i32(1).shl(band))));
-  setStatus(f, node, 0, Status.linked);
+  setStatus(f, node, 0, ring === 'links' ? Status.linked : Status.promoted);
 }
 
-export type NodeFunctions = Record<'activate' | 'deactivate' | 'reband' | 'ringAlarm', Callee>;
+export type NodeFunctions = Record<'activate' | 'deactivate' | 'reconsider' | 'ringAlarm', Callee>;
 
 export function defineNodes(module: ModuleBuilder): NodeFunctions {
+  // Promotes a linked node, or arranges for that. It keeps its place in the band for all, and so its share of the excess.
+  const reconsider = module.function('reconsider', ['scheduler', 'node'], (f, scheduler, node) => {
+    const time = committedAt(f, node);
+    f.if(hasStatus(node, Status.promoted), () => unlink(f, node, 'promotedLinks'));
+    f.if(
+      time.le(get(scheduler, Scheduler.clock)),
+      () => link(f, node, 'promotedLinks'),
+      () =>
+        f.if(hasStatus(node, Status.promoting).isZero(), () => setAlarm(f, scheduler, node, Status.promoting, time)),
+    );
+  });
   // A node is linked while it has work and nothing holds it back, so a change spreads upwards as far as it matters.
   const activate = module.function('activate', ['scheduler', 'node'], (f, scheduler, node) => {
     const held = hasStatus(node, Status.linked | Status.parked).or(hasTrait(node, Trait.suspended));
     f.while(held.isZero().and(get(node, Node.work).ne(0)), () => {
-      link(f, scheduler, node);
+      link(f, node, 'links');
+      f.if(hasTrait(node, Trait.committed), () => f.call(reconsider, scheduler, node));
       node.set(get(node, Node.parent));
     });
   });
   const deactivate = module.function('deactivate', ['node'], (f, node) =>
     f.loop((again) => {
-      unlink(f, node);
+      unlink(f, node, 'links');
+      f.if(hasStatus(node, Status.promoted), () => unlink(f, node, 'promotedLinks'));
       node.set(get(node, Node.parent));
       again.goIf(get(node, Node.work).isZero().and(hasStatus(node, Status.linked)));
     }),
   );
-  const reband = module.function('reband', ['scheduler', 'node'], (f, scheduler, node) => {
-    unlink(f, node);
-    link(f, scheduler, node);
-  });
+
   const ringAlarm = module.function('ringAlarm', ['scheduler'], (f, scheduler) => {
     const entry = f.let('entry', get(firstAlarm(scheduler), Alarm.node));
     const [node, kind] = [f.let('node', entry.and(~7)), f.let('kind', entry.and(7))];
@@ -133,9 +146,9 @@ export function defineNodes(module: ModuleBuilder): NodeFunctions {
     put(f, node, Node.status, get(node, Node.status).xor(kind));
     f.if(
       hasStatus(node, Status.linked),
-      () => f.if(get(node, Node.band).and(1), () => f.call(reband, scheduler, node)),
+      () => f.call(reconsider, scheduler, node),
       () => f.call(activate, scheduler, node),
     );
   });
-  return { activate, deactivate, reband, ringAlarm };
+  return { activate, deactivate, reconsider, ringAlarm };
 }

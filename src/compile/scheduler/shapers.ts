@@ -33,23 +33,28 @@ export function committedAt(f: FunctionBuilder, node: I32): I64 {
   return time;
 }
 
-function debit(f: FunctionBuilder, bucket: I32, amount: I32, now: I64): void {
+/** Returns when it is ready again. */
+function debit(f: FunctionBuilder, bucket: I32, amount: I32, now: I64): I64 {
   const cost = f.let('cost', get(bucket, Bucket.interval).mul(amount.wide()).add(get(bucket, Bucket.fraction)));
   const [time, burst] = [f.let('time', cost.shr(FRACTION_BITS)), f.let('burst', get(bucket, Bucket.burst))];
   const fullAt = f.let('fullAt', max(get(bucket, Bucket.fullAt), now).add(time));
   const slack = f.let('slack', burst.sub(min(time, burst)));
   put(f, bucket, Bucket.fraction, cost.and(2 ** FRACTION_BITS - 1));
   put(f, bucket, Bucket.fullAt, fullAt);
-  put(f, bucket, Bucket.readyAt, max(fullAt, slack).sub(slack));
+  const ready = f.let('ready', max(fullAt, slack).sub(slack));
+  put(f, bucket, Bucket.readyAt, ready);
+  return ready;
 }
 
-export function charge(f: FunctionBuilder, node: I32, length: I32, now: I64): void {
+/** `spent` is generated for where the node can no longer go on as it did. */
+export function charge(f: FunctionBuilder, node: I32, length: I32, now: I64, spent: () => void): void {
   eachOf(f, get(node, Node.shapers), (shaper) => {
     const adjusted = f.let('adjusted', length.add(get(shaper, Shaper.adjust)));
     const amount = f.let('amount', select(get(shaper, Shaper.perPacket).or(adjusted.ltSigned(1)), i32(1), adjusted));
-    debit(f, shaper, amount, now);
-    f.if(get(node, Node.band).and(1).isZero().and(readyAt(shaper, 'committed').le(now)), () =>
-      debit(f, shaper.add(Shaper.committed.offset), amount, now),
-    );
+    f.if(debit(f, shaper, amount, now).gt(now), spent);
+    f.if(get(node, Node.band).and(1).isZero(), () => {
+      f.if(readyAt(shaper, 'committed').le(now), () => debit(f, shaper.add(Shaper.committed.offset), amount, now));
+      spent();
+    });
   });
 }

@@ -165,9 +165,10 @@ export function meter(
   }
   const dropped = f.let('dropped', get(packet, Packet.stage).eq(Stage.dropped));
   f.if(get(record, MeterRecord.counting), () => {
+    const [kind, others] = [f.let('kind', select(dropped, i32(DROPPED), color)), get(record, MeterRecord.otherCounts)];
     const counter = f.let(
       'counter',
-      record.add(select(dropped, i32(DROPPED), color).mul(Counter.SIZE)).add(MeterRecord.counts.offset),
+      select(kind, others.add(kind.sub(1).mul(Counter.SIZE)), record.add(MeterRecord.greenCount.offset)),
     );
     either((atomic) => {
       for (const [member, amount] of [
