@@ -4,6 +4,7 @@ import type { Aged } from '../control/ageing.js';
 import type { WorkerInfo } from '../control/controller.js';
 import { type ThreadEvent, unpackError } from '../control/events.js';
 import { type ForwarderOptions, settle } from '../control/options.js';
+import type { Overview } from '../control/overview.js';
 import type { PortInfo } from '../control/port-set.js';
 import type { ControlTask } from '../control/server.js';
 import type { Statistics } from '../control/statistics.js';
@@ -116,6 +117,20 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
 
   statistics(): Statistics {
     return this.connection.call('statistics');
+  }
+
+  overview(): Overview {
+    return this.connection.call('overview');
+  }
+
+  /** While it is paused no port receives. What is on its way goes on. */
+  setPaused(paused: boolean): void {
+    this.connection.call('setPaused', paused);
+  }
+
+  /** A stopped port receives nothing, and packets for it are dropped. */
+  setPortStopped(port: number, stopped: boolean): void {
+    this.client.ask('setPortStopped', port, stopped);
   }
 
   /** From now on the packets of an Rx queue go to the application, and not to the paired port. */

@@ -2,6 +2,7 @@ export type { Age, Aged } from '../control/ageing.js';
 export type { WorkerInfo } from '../control/controller.js';
 export type { ColorSource, Meter, MeterCounts, MeterSettings } from '../control/meters.js';
 export type { ForwarderOptions } from '../control/options.js';
+export type { Overview, WorkerLoad } from '../control/overview.js';
 export type { PortInfo } from '../control/port-set.js';
 export type { FlowConfiguration, FlowInfo } from '../control/queue-settings.js';
 export type { ActionState, RuleCount, RuleInfo } from '../control/rule-calls.js';

@@ -22,4 +22,8 @@ export function cpuList(text: string): number[] {
   });
 }
 
-export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+export function hostAndPort(text: string): { host: string; port: number } {
+  const [, bracketed, host = bracketed ?? '127.0.0.1', port] = /^(?:(?:\[(.+)\]|([^:]+)):)?(\d{1,5})$/.exec(text) ?? [];
+  if (Number(port) <= 65535) return { host, port: Number(port) };
+  throw new InvalidArgumentError('It takes a port, or a host and a port, such as 9100 or 0.0.0.0:9100.');
+}

@@ -2,9 +2,11 @@
 import { Command, CommanderError } from 'commander';
 import { SetupError, UsageError } from '../api/index.js';
 import { addCheck } from './check.js';
+import { addCtl } from './ctl.js';
 import { addFlowPerf } from './flow-perf.js';
 import { ExitStatus, log } from './output.js';
 import { addRun } from './run.js';
+import { addTop } from './top.js';
 import { VERSION } from './version.js';
 
 const program = new Command('weir')
@@ -13,7 +15,7 @@ const program = new Command('weir')
   .showHelpAfterError('(add --help to see the usage)')
   .exitOverride();
 
-for (const add of [addRun, addCheck, addFlowPerf]) add(program);
+for (const add of [addRun, addCheck, addCtl, addTop, addFlowPerf]) add(program);
 
 program.parseAsync().catch((error) => {
   if (error instanceof CommanderError) {

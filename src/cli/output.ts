@@ -7,8 +7,14 @@ export const ExitStatus = { success: 0, failure: 1, usage: 2 };
 // A reader that has seen enough, such as `head`, must not take the forwarder down with it.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
 
+export const LOG_FORMATS = {
+  text: (level: string, message: string): string => `weir: ${level === 'info' ? '' : `${level}: `}${message}`,
+  json: (level: string, message: string): string => JSON.stringify({ time: new Date().toISOString(), level, message }),
+};
+export const logging = { format: LOG_FORMATS.text };
+
 export function log(level: LogEntry['level'], message: string): void {
-  process.stderr.write(`weir: ${level === 'info' ? '' : `${level}: `}${message}\n`);
+  process.stderr.write(`${logging.format(level, message)}\n`);
 }
 
 /** Runs a script with testpmd's answers and any problems printed, and returns whether it had no error. */
@@ -24,7 +30,8 @@ export function runFile(forwarder: Forwarder, file: string, keepGoing: boolean):
   };
   const report = (problem: ScriptProblem): void => {
     flush();
-    process.stderr.write(`${formatProblem(problem)}\n`);
+    if (logging.format === LOG_FORMATS.json) log(problem.severity, formatProblem(problem));
+    else process.stderr.write(`${formatProblem(problem)}\n`);
   };
   try {
     return runScript(forwarder, { file }, { print, report, keepGoing }).length === 0;

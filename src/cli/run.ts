@@ -1,18 +1,28 @@
 import { accessSync, constants, statSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
-import type { Command } from 'commander';
-import { Forwarder } from '../api/index.js';
+import { type Command, Option } from 'commander';
+import { Forwarder, UsageError } from '../api/index.js';
+import { sessionOf } from '../command/session.js';
 import { captureFiles, MAX_QUEUE_FRAMES, MAX_QUEUES } from '../control/options.js';
 import { MAX_WORKERS } from '../memory/worker-record.js';
 import { checkOutputs, fileError } from '../ports/files.js';
 import { toPortSpec } from '../ports/spec.js';
-import { cpuList, repeated, seconds, wholeNumber } from './arguments.js';
-import { ExitStatus, log, runFile } from './output.js';
+import { cpuList, hostAndPort, seconds, wholeNumber } from './arguments.js';
+import { serveControl } from './control-socket.js';
+import { CONTROL_OPTION } from './ctl.js';
+import { type Ask, methodsOf } from './methods.js';
+import { serveMetrics } from './metrics.js';
+import { ExitStatus, LOG_FORMATS, log, logging, runFile } from './output.js';
+import { runShell } from './shell.js';
 import { summarise } from './summary.js';
+import { specOfVdev } from './vdev.js';
 
 interface RunOptions {
-  port: string[];
-  rules?: string[];
+  control?: string;
+  metrics?: { host: string; port: number };
+  interactive?: boolean;
+  logFormat: keyof typeof LOG_FORMATS;
+
   workers?: number;
   ioWorkers?: number;
   cpus?: number[];
@@ -41,17 +51,32 @@ function after(milliseconds: number, then: () => void): void {
 }
 
 /** Forwards until something says to stop. A second signal ends the process at once. */
-async function forward(forwarder: Forwarder, duration?: number): Promise<void> {
+async function forward(forwarder: Forwarder, { duration, control, metrics, interactive }: RunOptions): Promise<void> {
   let finish = (): void => {};
   const finished = new Promise<void>((resolve, reject) => {
     finish = resolve;
-    forwarder.on('drained', resolve).on('error', reject);
+    forwarder.on('drained', () => interactive || resolve()).on('error', reject);
   });
-  process.once('SIGINT', finish).once('SIGTERM', finish);
-  await Promise.race([forwarder.start(), finished]);
-  log('info', 'ready');
-  if (duration !== undefined) after(duration * 1000, finish);
-  await finished;
+  const [methods, ended] = [methodsOf(forwarder, finish), new AbortController()];
+  const open = <T extends { close(): void }>(server: T): T => {
+    ended.signal.addEventListener('abort', server.close);
+    return server;
+  };
+  try {
+    await serveControl(methods, control).then(
+      (server) => log('info', `control socket ${open(server).path}`),
+      (error) => (control ? Promise.reject(error) : log('warning', `there is no control socket: ${error.message}`)),
+    );
+    if (metrics) log('info', `metrics at ${open(await serveMetrics(metrics, () => methods.snapshot({}))).address}`);
+    process.once('SIGINT', finish).once('SIGTERM', finish);
+    await Promise.race([forwarder.start(), finished]);
+    log('info', 'ready');
+    if (duration !== undefined) after(duration * 1000, finish);
+    const ask = (async (method, params) => methods[method](params as never)) as Ask;
+    await Promise.race([finished, ...(interactive ? [runShell(ask, { signal: ended.signal })] : [])]);
+  } finally {
+    ended.abort();
+  }
   await forwarder.stop();
 }
 
@@ -66,15 +91,18 @@ function report(forwarder: Forwarder, statsJson?: string): void {
   }
 }
 
-async function run({ port, rules = [], duration, statsJson, ...layout }: RunOptions): Promise<void> {
-  const ports = port.map(toPortSpec);
+async function run(specs: string[], rules: string[], options: RunOptions): Promise<void> {
+  const { workers, ioWorkers, cpus, queues, queueFrames, statsJson } = options;
+  logging.format = LOG_FORMATS[options.logFormat];
+  if (specs.length === 0) throw new UsageError('give at least one --port');
+  const ports = specs.map(toPortSpec);
   checkOutputs(
     [...rules, ...captureFiles(ports, 'rx')],
     [...captureFiles(ports, 'tx'), ...(statsJson ? [statsJson] : [])],
   );
   if (statsJson) checkWritable(statsJson);
 
-  const forwarder = await Forwarder.open({ ports, ...layout });
+  const forwarder = await Forwarder.open({ ports, workers, ioWorkers, cpus, queues, queueFrames });
   forwarder.on('log', ({ level, message }) => {
     log(level, message);
     if (level === 'error') process.exitCode = ExitStatus.failure;
@@ -84,6 +112,7 @@ async function run({ port, rules = [], duration, statsJson, ...layout }: RunOpti
       process.exitCode = ExitStatus.failure;
       return;
     }
+    if (sessionOf(forwarder).quitting) return;
     for (const { id, spec, mode, mtu } of forwarder.ports())
       log('info', `port ${id} is ${spec}: ${mode}${mtu ? `, MTU ${mtu}` : ''}`);
     log(
@@ -93,7 +122,7 @@ async function run({ port, rules = [], duration, statsJson, ...layout }: RunOpti
         .map(({ name, cpu }) => `${name.replace('weir-', '')} on CPU ${cpu}`)
         .join(', '),
     );
-    await forward(forwarder, duration);
+    await forward(forwarder, options);
     report(forwarder, statsJson);
   } finally {
     await forwarder.close();
@@ -101,11 +130,20 @@ async function run({ port, rules = [], duration, statsJson, ...layout }: RunOpti
 }
 
 export function addRun(program: Command): void {
+  // Each list is filled by two options, in the order of the command line.
+  const [specs, rules]: string[][] = [[], []];
+  const addRules = (file: string): number => rules.push(file);
   program
     .command('run')
     .description('forward packets between ports')
-    .requiredOption('--port <spec...>', 'tap:NAME, xdp:IFACE, pcap:rx=FILE,tx=FILE[,loop] or null; numbered from 0')
-    .option('--rules <file>', "a script in testpmd's language, run before the first packet; may be repeated", repeated)
+    .option('--port <spec...>', 'tap:NAME, xdp:IFACE, pcap:rx=FILE,tx=FILE[,loop] or null; numbered from 0', (spec) =>
+      specs.push(spec),
+    )
+    .option('--vdev <device>', "a port in DPDK's words, such as net_tap0,iface=t0", (vdev) =>
+      specs.push(specOfVdev(vdev)),
+    )
+    .option('--rules <file>', "a script in testpmd's language, run before the first packet; may be repeated", addRules)
+    .option('--cmdline-file <file>', 'the same as --rules', addRules)
     .option('--workers <n>', 'workers that apply rules (default: to suit the cores)', wholeNumber(1, MAX_WORKERS))
     .option(
       '--io-workers <n>',
@@ -121,5 +159,11 @@ export function addRun(program: Command): void {
     )
     .option('--duration <seconds>', 'stop after forwarding for this long', seconds)
     .option('--stats-json <file>', 'write the final statistics there')
-    .action(run);
+    .option(...CONTROL_OPTION)
+    .option('--metrics <[host:]port>', 'serve /metrics and /health, on loopback unless a host is given', hostAndPort)
+    .option('-i, --interactive', 'open a shell')
+    .addOption(
+      new Option('--log-format <format>', 'how logs are written').choices(Object.keys(LOG_FORMATS)).default('text'),
+    )
+    .action((options) => run(specs, rules, options));
 }

@@ -6,6 +6,7 @@ import { QUEUE_COMMANDS } from './flow-queues.js';
 import { RULE_COMMANDS } from './flow-rules.js';
 import { TEMPLATE_COMMANDS } from './flow-templates.js';
 import { METER_COMMANDS } from './meters.js';
+import { PORT_COMMANDS } from './ports.js';
 import type { Command, Run, Session } from './session.js';
 import { TRAFFIC_COMMANDS } from './traffic.js';
 import type { Words } from './words.js';
@@ -17,6 +18,7 @@ export const COMMANDS: readonly Command[] = [
   ...INDIRECT_COMMANDS,
   ...PORT_FLOW_COMMANDS,
   ...BUFFER_COMMANDS,
+  ...PORT_COMMANDS,
   ...METER_COMMANDS,
   ...TRAFFIC_COMMANDS,
 ];

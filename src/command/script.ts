@@ -1,10 +1,12 @@
-import { dirname } from 'node:path';
-import { FlowError, type Forwarder } from '../api/index.js';
+import { dirname, isAbsolute, join } from 'node:path';
+import { FlowError, type Forwarder, SetupError } from '../api/index.js';
 import { parseCommand } from './commands.js';
 import { ruleCreated } from './flow-rules.js';
 import { type Reply, sessionOf } from './session.js';
 import { commandsIn, readText, type SourceCommand } from './source.js';
 import { CommandError, Words } from './words.js';
+
+const MAX_DEPTH = 16;
 
 export interface ScriptProblem {
   readonly severity: 'error' | 'warning';
@@ -17,6 +19,8 @@ export interface ScriptProblem {
 export interface ScriptOptions {
   /** Gets each of testpmd's answers, without a final newline. */
   print?(text: string): void;
+  /** Gets the same answers with their facts as data. */
+  reply?(reply: { text?: string; data?: unknown }): void;
   /** Gets each problem as it is found. */
   report?(problem: ScriptProblem): void;
   /** Goes on after an error, instead of stopping there. */
@@ -30,13 +34,33 @@ export function formatProblem({ file, line, column, severity, message }: ScriptP
 /** Runs testpmd commands from a file or from text, and returns the errors. Commands before an error stay in force. */
 export function runScript(
   forwarder: Forwarder,
-  script: { file: string } | { text: string; name?: string },
+  script: { file: string } | { text: string; name?: string; folder?: string },
   options: ScriptOptions = {},
 ): ScriptProblem[] {
   const session = sessionOf(forwarder);
   const file = 'file' in script ? script.file : (script.name ?? 'script');
   const errors: ScriptProblem[] = [];
-  session.folder = 'file' in script ? dirname(script.file) : '.';
+  const folder = 'file' in script ? dirname(script.file) : (script.folder ?? '.');
+  Object.assign(session, { folder, quitting: session.quitting && session.depth > 0 });
+
+  function include(name: string, words: Words): void {
+    if (session.depth === MAX_DEPTH) words.fail(`scripts load each other more than ${MAX_DEPTH} deep`, 1);
+    session.depth++;
+    try {
+      errors.push(...runScript(forwarder, { file: isAbsolute(name) ? name : join(folder, name) }, options));
+    } catch (error) {
+      if (error instanceof SetupError) words.fail(error.message, 1);
+      throw error;
+    } finally {
+      session.depth--;
+      session.folder = folder;
+    }
+  }
+
+  function answer({ text, data }: Reply): void {
+    if (text) options.print?.(text);
+    if (text || data) options.reply?.({ text, data });
+  }
 
   function conclude(source: SourceCommand, words: Words, outcome: Reply | CommandError | FlowError): void {
     const report = (severity: ScriptProblem['severity'], word: number, message: string): void => {
@@ -49,14 +73,15 @@ export function runScript(
       return;
     }
     for (const warning of outcome.warnings ?? []) report('warning', words.locate(warning), warning.message);
-    if (outcome.text) options.print?.(outcome.text);
+    answer(outcome);
+    if (outcome.include) include(outcome.include, words);
   }
 
   try {
     for (const source of commandsIn('file' in script ? readText(script.file) : [script.text])) {
       const repeated = (error: FlowError | undefined, id: number): void =>
-        error ? conclude(source, new Words([]), error) : options.print?.(ruleCreated(id));
-      if (errors.length > 0 && !options.keepGoing) break;
+        error ? conclude(source, new Words([]), error) : answer({ text: ruleCreated(id), data: { id } });
+      if (session.quitting || (errors.length > 0 && !options.keepGoing)) break;
       if (!source.problem && session.repeats.create(source.text, repeated) >= 0) continue;
       const words = new Words(source.words);
       try {

@@ -1,4 +1,4 @@
-import type { Forwarder, Item } from '../api/index.js';
+import type { Forwarder, Item, PortStatistics } from '../api/index.js';
 import type { Culprit, FlowError } from '../flow/errors.js';
 import { Repeats } from './repeats.js';
 import { uintType, type Words } from './words.js';
@@ -7,6 +7,8 @@ import { uintType, type Words } from './words.js';
 export interface Reply {
   readonly text?: string;
   readonly data?: unknown;
+  /** A script to run next. */
+  readonly include?: string;
   readonly warnings?: readonly (Culprit & { readonly message: string })[];
 }
 
@@ -17,6 +19,11 @@ export interface Session {
   /** That of the script which is running. */
   folder: string;
   readonly repeats: Repeats;
+  /** Each port's counts when they were last cleared. */
+  readonly cleared: Map<number, PortStatistics>;
+  /** How many scripts are loading one another. */
+  depth: number;
+  quitting: boolean;
 }
 
 /** Returns the reply, or gives it to `later` by the time that the forwarder's flows have settled. */
@@ -40,6 +47,9 @@ export function sessionOf(forwarder: Forwarder): Session {
     forwarder,
     buffers: new Map(),
     folder: '.',
+    cleared: new Map(),
+    depth: 0,
+    quitting: false,
     repeats: new Repeats(forwarder.flow),
   };
   sessions.set(forwarder, session);

@@ -7,6 +7,7 @@ import type { Arena } from '../memory/arena.js';
 import { FramePool } from '../memory/frame-pool.js';
 import { Heap } from '../memory/heap.js';
 import { Phase, ROOT, Root } from '../memory/root.js';
+import { WorkerRecord } from '../memory/worker-record.js';
 import type { Log } from '../ports/port.js';
 import { optimise } from '../wasm/module.js';
 import { claimCalls } from './claims.js';
@@ -14,6 +15,7 @@ import { Datapath } from './datapath.js';
 import { type Answer, type Emit, packError, type Request } from './events.js';
 import { FlowEngine } from './flow-engine.js';
 import type { Settings } from './options.js';
+import { busiest, type Overview } from './overview.js';
 import { type PortInfo, PortSet } from './port-set.js';
 import { Books, type Statistics } from './statistics.js';
 import { trafficCalls } from './traffic-calls.js';
@@ -84,6 +86,15 @@ export class Controller {
       describePorts: (): PortInfo[] => this.ports.describe(),
       describeWorkers: (): WorkerInfo[] => this.datapath.plans.map(({ name, cpu }: WorkerPlan) => ({ name, cpu })),
       statistics: (): Statistics => this.statistics(),
+      overview: (): Overview => this.overview(),
+      setPaused: (paused: boolean): void => {
+        this.ports.paused = paused;
+        this.applyPortStates();
+      },
+      setPortStopped: (port: number, stopped: boolean): void => {
+        this.ports.stopped[stopped ? 'add' : 'delete'](port);
+        this.applyPortStates();
+      },
       prepareOutputs: (): void => {
         for (const device of this.ports.devices) device.start?.();
       },
@@ -129,6 +140,22 @@ export class Controller {
     this.drained = queued === 0;
     if (this.drained) this.emit({ type: 'drained' });
     else if (queued === waiting && waiting === this.trafficCalls.waitingPackets()) this.datapath.flush();
+  }
+
+  private applyPortStates(): void {
+    this.ports.watch();
+    this.datapath.wakeAll();
+  }
+
+  private overview(): Overview {
+    const { readAllCounts, firstMeters } = this.engine.calls();
+    const workers = this.datapath.plans.map(({ name, record }) => ({
+      name: name.replace('weir-', ''),
+      idleSeconds: this.arena.getFloat(record, WorkerRecord.idleNanoseconds) / 1e9,
+      bursts: this.arena.getFloat(record, WorkerRecord.bursts),
+      packets: this.arena.getFloat(record, WorkerRecord.moved),
+    }));
+    return { workers, rules: busiest(readAllCounts()), meters: firstMeters(), nodes: this.trafficCalls.firstNodes() };
   }
 
   private briefWorker(index: number, parts: MessagePort): Omit<WorkerTask, 'memory' | 'parts'> {

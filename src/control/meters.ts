@@ -7,6 +7,7 @@ import { COLORS, type ColorName } from '../memory/packet.js';
 import { ROOT, Root } from '../memory/root.js';
 import { fillingAt, type MeterProfile, writeProfile } from '../qos/meter-profile.js';
 import { COLOR_SOURCES, ColorTable, Filling, MeterRecord, ProfileRecord } from '../qos/meter-records.js';
+import { MOST_SHOWN, type Overview } from './overview.js';
 import type { References, Resource } from './references.js';
 import { plural, registries } from './registry.js';
 import type { Workshop } from './workshop.js';
@@ -36,6 +37,9 @@ export interface Meter extends MeterSettings {
 
 /** Packets that passed, by colour, and those that the policy dropped. */
 export type MeterCounts = Record<ColorName | 'dropped', Count>;
+
+const eachCount = <T>(value: (name: keyof MeterCounts, n: number) => T): Record<keyof MeterCounts, T> =>
+  Object.fromEntries([...COLORS, 'dropped' as const].map((name, n) => [name, value(name, n)])) as never;
 
 interface Used {
   users: number;
@@ -73,6 +77,15 @@ export function meterCalls(workshop: Workshop, references: References, replaying
     if (replaying()) arena.publish(ROOT, Root.oneAtATime, 1);
     return record;
   }
+
+  const totalsOf = ({ record }: Entry): MeterCounts =>
+    eachCount((_, n) => {
+      const counter =
+        n === 0
+          ? record + MeterRecord.greenCount.offset
+          : arena.get32(record, MeterRecord.otherCounts) + (n - 1) * Counter.SIZE;
+      return { hits: arena.get64(counter, Counter.packets), bytes: arena.get64(counter, Counter.bytes) };
+    });
 
   function retire(record: number): void {
     (profileAt.get(arena.get32(record, MeterRecord.profile)) as Used).users--;
@@ -219,34 +232,18 @@ export function meterCalls(workshop: Workshop, references: References, replaying
 
     meterCounts(port: number, id: number, clear: boolean): MeterCounts {
       const entry = meters(port).get(id);
-      const read = (since?: MeterCounts): MeterCounts =>
-        Object.fromEntries(
-          [...COLORS, 'dropped' as const].map((name, n) => {
-            const counter =
-              n === 0
-                ? entry.record + MeterRecord.greenCount.offset
-                : arena.get32(entry.record, MeterRecord.otherCounts) + (n - 1) * Counter.SIZE;
-            const { hits, bytes } = since?.[name] ?? { hits: 0n, bytes: 0n };
-            return [
-              name,
-              {
-                hits: arena.get64(counter, Counter.packets) - hits,
-                bytes: arena.get64(counter, Counter.bytes) - bytes,
-              },
-            ];
-          }),
-        ) as MeterCounts;
-      const [counts, before] = [read(entry.cleared), entry.cleared];
-      const total = (name: keyof MeterCounts): [string, Count] => [
-        name,
-        {
-          hits: counts[name].hits + (before?.[name].hits ?? 0n),
-          bytes: counts[name].bytes + (before?.[name].bytes ?? 0n),
-        },
-      ];
-      if (clear)
-        entry.cleared = Object.fromEntries((Object.keys(counts) as (keyof MeterCounts)[]).map(total)) as MeterCounts;
-      return counts;
+      const [now, then] = [totalsOf(entry), entry.cleared];
+      if (clear) entry.cleared = now;
+      return eachCount((name) => ({
+        hits: now[name].hits - (then?.[name].hits ?? 0n),
+        bytes: now[name].bytes - (then?.[name].bytes ?? 0n),
+      }));
     },
+    firstMeters: (): Overview['meters'] =>
+      [...meterAt.values()].slice(0, MOST_SHOWN).map((entry) => ({
+        port: entry.port,
+        id: entry.id,
+        ...eachCount((name) => Number(totalsOf(entry)[name].hits)),
+      })),
   };
 }

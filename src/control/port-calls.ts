@@ -16,7 +16,7 @@ export interface LooseActions {
 }
 
 /** What happens to the packets that no ingress rule gives a queue. */
-interface Fallback {
+export interface Fallback {
   isolation?: LooseActions;
   rss?: LooseActions & { readonly state: RssState };
 }

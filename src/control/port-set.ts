@@ -17,6 +17,7 @@ export interface PortInfo {
   /** How it is driven, such as "1 queue, native, copy". */
   readonly mode: string;
   readonly link: LinkReport['state'];
+  readonly stopped: boolean;
   /** Undefined if frames of any length can be sent. */
   readonly mtu?: number;
   /** The port that its Rx queues lead to. */
@@ -29,6 +30,9 @@ export class PortSet {
   readonly devices: Device[] = [];
   /** Packets that were still in the kernel's rings when their ports closed. */
   unsent = 0;
+  /** No port receives. */
+  paused = false;
+  readonly stopped = new Set<number>();
   private readonly links: LinkReport[] = [];
   private finalCounters?: (Record<string, number> | undefined)[];
 
@@ -60,7 +64,11 @@ export class PortSet {
       const before = this.links[port];
       const link = device.link() ?? before ?? { state: 'up', mtu: NO_MTU };
       this.links[port] = link;
-      this.arena.publish(portRecord(port), Port.mtu, link.mtu);
+      const stopped = this.stopped.has(port);
+      if (stopped) this.arena.publish(portRecord(port), Port.stopped, 1);
+      this.arena.publish(portRecord(port), Port.mtu, stopped ? 0 : link.mtu);
+      this.arena.publish(portRecord(port), Port.stopped, Number(stopped));
+      this.arena.publish(portRecord(port), Port.paused, Number(stopped || this.paused));
       this.arena.publish(portRecord(port), Port.link, LinkState[link.state]);
       const name = `port ${port} (${formatPortSpec(this.specs[port])})`;
       if (link.state !== (before?.state ?? 'up'))
@@ -78,6 +86,7 @@ export class PortSet {
         spec,
         mode,
         link: state,
+        stopped: this.stopped.has(id),
         mtu: mtu === NO_MTU ? undefined : mtu,
         peer: this.peerOf(id),
         kernelOf: id < this.limits.ports ? undefined : this.peerOf(id),

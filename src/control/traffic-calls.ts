@@ -9,6 +9,7 @@ import { MARKINGS, Node } from '../qos/scheduler-records.js';
 import { levelOf, type NodeSettings, type TreeNode } from '../qos/tree.js';
 import type { Datapath } from './datapath.js';
 import type { FlowEngine } from './flow-engine.js';
+import { MOST_SHOWN, type Overview } from './overview.js';
 import { PortTraffic, type TrafficKind, type TrafficObjects } from './port-traffic.js';
 import { TreeBuilder } from './tree-builder.js';
 
@@ -59,7 +60,7 @@ export function trafficCalls({ workshop, forms }: FlowEngine, datapath: Datapath
     datapath.wakeAll();
   }
 
-  return {
+  const calls = {
     addTrafficObject: <Kind extends TrafficKind>(
       port: number,
       kind: Kind,
@@ -117,4 +118,20 @@ export function trafficCalls({ workshop, forms }: FlowEngine, datapath: Datapath
       };
     },
   };
+
+  function firstNodes(): Overview['nodes'] {
+    const shown: Overview['nodes'] = [];
+    const visit = (port: number, parent: number | undefined, level: number): void => {
+      for (const [id, node] of ports[port].running) {
+        if (shown.length === MOST_SHOWN) return;
+        if (node.parent !== parent) continue;
+        shown.push({ port, id, level, ...calls.nodeCounts(port, id, false) });
+        if (id >= queues) visit(port, id, level + 1);
+      }
+    };
+    for (const port of ports.keys()) visit(port, undefined, 0);
+    return shown;
+  }
+
+  return { ...calls, firstNodes };
 }

@@ -1,5 +1,6 @@
 import { libc } from '../linux/libc.js';
 import { clearEvent, PollSet } from '../linux/poll.js';
+import type { Member } from '../memory/layout.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import type { WorkerContext } from './context.js';
 import type { WorkerPlan } from './plan.js';
@@ -16,6 +17,8 @@ export class Idler {
   private readonly descriptors: PollSet;
   /** Nanoseconds within the second, or -1 while there is work. */
   private since = -1;
+  /** The same, up to which idle time has been counted. */
+  private counted = 0;
   private drowsy = false;
   /** The last look found a backlog, and the turn since could not move it. */
   private stalled = false;
@@ -27,7 +30,9 @@ export class Idler {
     this.descriptors = new PollSet(plan.receivers.length + 1);
   }
 
-  worked(): void {
+  worked(packets: number): void {
+    this.add(WorkerRecord.bursts, 1);
+    this.add(WorkerRecord.moved, packets);
     this.since = -1;
     this.drowsy = this.stalled = false;
   }
@@ -36,7 +41,8 @@ export class Idler {
   spin(): boolean {
     if (this.drowsy) return true;
     const now = this.context.readClock();
-    if (this.since < 0) this.since = now;
+    if (this.since < 0) this.since = this.counted = now;
+    this.countIdle(now);
     this.drowsy = (now < this.since ? now - this.since + SECOND : now - this.since) >= SPIN;
     if (this.plan.crowded) libc.schedYield();
     return this.drowsy;
@@ -58,5 +64,16 @@ export class Idler {
       this.stalled = false;
     }
     arena.publish(worker, WorkerRecord.sleeping, 0);
+    this.countIdle(this.context.readClock());
+  }
+
+  private countIdle(now: number): void {
+    this.add(WorkerRecord.idleNanoseconds, now < this.counted ? now - this.counted + SECOND : now - this.counted);
+    this.counted = now;
+  }
+
+  private add(counter: Member<'f64'>, amount: number): void {
+    const { arena, worker } = this.context;
+    arena.setFloat(worker, counter, arena.getFloat(worker, counter) + amount);
   }
 }

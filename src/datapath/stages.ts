@@ -1,6 +1,6 @@
 /** A stage takes a burst from somewhere and gives it to a sink. A worker is a list of stages. */
 import { Ring } from '../memory/ring.js';
-import { ROOT, Root } from '../memory/root.js';
+import { Port, portRecord, ROOT, Root } from '../memory/root.js';
 import { BURST } from '../memory/worker-record.js';
 import { END_OF_TIME } from '../ports/pcap/receiver.js';
 import type { Receiver, TimedReceiver } from '../ports/port.js';
@@ -27,11 +27,15 @@ export class ReceiveStage<R extends Receiver = Receiver> implements Stage {
   ) {}
 
   get backlog(): boolean {
-    return this.receiver.patient && !this.receiver.ended;
+    return this.receiver.patient && !this.receiver.ended && !this.paused;
+  }
+
+  get paused(): boolean {
+    return this.context.arena.get32(portRecord(this.port), Port.paused) !== 0;
   }
 
   get fd(): number {
-    return this.receiver.fd;
+    return this.paused ? -1 : this.receiver.fd;
   }
 
   get ended(): boolean {
@@ -40,7 +44,7 @@ export class ReceiveStage<R extends Receiver = Receiver> implements Stage {
 
   run(): number {
     const { context, receiver, sink } = this;
-    if (receiver.patient && !sink.ready) return 0;
+    if (this.paused || (receiver.patient && !sink.ready)) return 0;
     const count = receiver.receive(
       context.burst,
       context.replaying && context.arena.get32(ROOT, Root.oneAtATime) ? 1 : BURST,
@@ -61,7 +65,7 @@ export class ReplayStage implements Stage {
   constructor(private readonly inputs: readonly ReceiveStage<TimedReceiver>[]) {}
 
   get backlog(): boolean {
-    return !this.ended;
+    return this.inputs.some((input) => input.backlog);
   }
 
   get ended(): boolean {
@@ -69,7 +73,9 @@ export class ReplayStage implements Stage {
   }
 
   run(): number {
-    const times = this.inputs.map(({ receiver }) => receiver.nextTime ?? END_OF_TIME);
+    const times = this.inputs.map(({ receiver, paused }) =>
+      paused ? END_OF_TIME : (receiver.nextTime ?? END_OF_TIME),
+    );
     const first = times.reduce((best, time, n) => (time < times[best] ? n : best), 0);
     const limits = times.map((time, n) => (n === first ? END_OF_TIME : n < first ? time - 1n : time));
     this.inputs[first].receiver.horizon = limits.reduce((a, b) => (a < b ? a : b));

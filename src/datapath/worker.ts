@@ -86,7 +86,7 @@ export class Worker {
     for (let n = 0; n < stages.length; n++) moved += stages[n].run();
     for (let n = 0; n < this.managers.length; n++) moved += this.managers[n].run();
     this.tend(false);
-    if (moved > 0) this.idler.worked();
+    if (moved > 0) this.idler.worked(moved);
     else if (this.idler.spin()) this.rest(stages);
   }
 

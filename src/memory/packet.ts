@@ -106,6 +106,7 @@ export const DROP_REASONS = [
   'wred',
   'port-full',
   'suspended',
+  'port-stopped',
 ] as const;
 
 export type DropReason = (typeof DROP_REASONS)[number];

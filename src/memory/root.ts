@@ -20,6 +20,10 @@ export const Port = layout({
   peer: 'u32',
   mtu: 'u32',
   link: 'u32',
+  /** While it is stopped its `mtu` is 0, so that the check of that catches its packets. */
+  stopped: 'u32',
+  /** 1 while it is not to receive. */
+  paused: 'u32',
   /** The address of a `ClaimRecord`'s address for each Rx queue, or 0 if none was ever claimed. */
   claims: 'u32',
   /** Its `Scheduler`, or 0 if it has never had a tree. */

@@ -67,6 +67,10 @@ export const WorkerRecord = layout({
   /** The state of its random numbers. */
   random: 'u64',
 
+  idleNanoseconds: 'f64',
+  bursts: 'f64',
+  moved: 'f64',
+
   /** Packets from and to the application. */
   injected: 'u64',
   delivered: 'u64',

@@ -1,0 +1,100 @@
+/** Prometheus's text format at /metrics, and /health. */
+import { once } from 'node:events';
+import { SetupError } from '../api/index.js';
+import type { Snapshot } from './methods.js';
+
+type Series = [labels: Record<string, string | number>, value: number];
+
+const quoted = (value: string | number): string =>
+  `"${String(value).replace(/[\\"]/g, '\\$&').replaceAll('\n', '\\n')}"`;
+
+function family(name: string, help: string, series: readonly Series[]): string[] {
+  const lines = series.map(([labels, value]) => {
+    const pairs = Object.entries(labels).map(([label, text]) => `${label}=${quoted(text)}`);
+    return `weir_${name}${pairs.length > 0 ? `{${pairs}}` : ''} ${value}`;
+  });
+  return [
+    `# HELP weir_${name} ${help}`,
+    `# TYPE weir_${name} ${name.endsWith('_total') ? 'counter' : 'gauge'}`,
+    ...lines,
+  ];
+}
+
+export function formatMetrics({ ports, statistics, workers, rules, meters, nodes }: Snapshot): string {
+  const byPort = (counter: `${'rx' | 'tx'}${'Packets' | 'Bytes'}`): Series[] =>
+    statistics.ports.map((port) => [{ port: port.id }, port[counter]]);
+  const byWorker = (counter: 'idleSeconds' | 'bursts' | 'packets'): Series[] =>
+    workers.map((worker) => [{ worker: worker.name }, worker[counter]]);
+  const byNode = (value: (node: Snapshot['nodes'][0]) => number): Series[] =>
+    nodes.map((node) => [{ port: node.port, node: node.id }, value(node)]);
+  const colors = ['green', 'yellow', 'red', 'dropped'] as const;
+  return [
+    family(
+      'port_up',
+      'Whether the link is up.',
+      ports.map(({ id, spec, link }) => [{ port: id, spec }, Number(link === 'up')]),
+    ),
+    family('received_packets_total', 'Packets received.', byPort('rxPackets')),
+    family('received_bytes_total', 'Bytes received.', byPort('rxBytes')),
+    family('sent_packets_total', 'Packets sent.', byPort('txPackets')),
+    family('sent_bytes_total', 'Bytes sent.', byPort('txBytes')),
+    family(
+      'dropped_packets_total',
+      'Packets dropped.',
+      Object.entries(statistics.drops).map(([reason, count]) => [{ reason }, count]),
+    ),
+    family('queued_packets', 'Packets on their way through.', [[{}, statistics.queued]]),
+    family('memory_used_bytes', 'Shared memory in use.', [[{}, statistics.memory.used]]),
+    family('worker_idle_seconds_total', 'Time without work.', byWorker('idleSeconds')),
+    family('worker_bursts_total', 'Turns that moved packets.', byWorker('bursts')),
+    family('worker_packets_total', 'Packets moved.', byWorker('packets')),
+    family(
+      'rule_hits_total',
+      'Hits of the busiest rules.',
+      rules.map(({ port, id, hits }) => [{ port, rule: id }, hits]),
+    ),
+    family(
+      'meter_packets_total',
+      'Packets of the first meters.',
+      meters.flatMap((meter) =>
+        colors.map((color): Series => [{ port: meter.port, meter: meter.id, color }, meter[color]]),
+      ),
+    ),
+    family(
+      'node_sent_bytes_total',
+      'Bytes sent by the first nodes.',
+      byNode(({ sent }) => sent.bytes),
+    ),
+    family(
+      'node_queued_packets',
+      'Packets in the first nodes.',
+      byNode(({ queued }) => queued.packets),
+    ),
+    [''],
+  ]
+    .flat()
+    .join('\n');
+}
+
+export async function serveMetrics(
+  { host, port }: { host: string; port: number },
+  snapshot: () => Snapshot,
+): Promise<{ address: string; close(): void }> {
+  const { createServer } = await import('node:http');
+  const routes: Record<string, () => string> = { '/metrics': () => formatMetrics(snapshot()), '/health': () => 'ok\n' };
+  const server = createServer(({ url = '', method }, response) => {
+    const path = url.split('?')[0];
+    const status = !Object.hasOwn(routes, path) ? 404 : method === 'GET' || method === 'HEAD' ? 200 : 405;
+    const body = status === 200 ? routes[path]() : 'GET /metrics or /health\n';
+    response.writeHead(status, { 'content-type': 'text/plain; version=0.0.4; charset=utf-8' }).end(body);
+  });
+  await once(server.listen(port, host), 'listening').catch(({ code, message }) => {
+    throw new SetupError(
+      `cannot serve metrics on ${host}:${port}: ${code === 'EADDRINUSE' ? 'the port is in use' : message}`,
+    );
+  });
+  return {
+    address: `http://${host.includes(':') ? `[${host}]` : host}:${(server.address() as { port: number }).port}/metrics`,
+    close: () => server.close().closeAllConnections(),
+  };
+}

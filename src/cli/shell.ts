@@ -1,0 +1,111 @@
+/** The prompt of `weir run -i` and `weir ctl`. */
+import { appendFileSync, existsSync, mkdirSync, readFileSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { dirname, join } from 'node:path';
+import { createInterface } from 'node:readline/promises';
+import type { Choice } from '../command/completion.js';
+import { formatProblem } from '../command/script.js';
+import { toJson } from './control-socket.js';
+import type { Ask, Outcome } from './methods.js';
+import { log } from './output.js';
+
+const HISTORY_SIZE = 1000;
+
+/** Returns whether there was no error. */
+export function show({ replies, problems }: Outcome, json = false): boolean {
+  for (const { text, data } of replies) {
+    if (json) process.stdout.write(`${toJson(data ?? { text })}\n`);
+    else if (text) process.stdout.write(`${text}\n`);
+  }
+  for (const problem of problems) process.stderr.write(`${formatProblem(problem)}\n`);
+  const errors = problems.filter(({ severity }) => severity === 'error');
+  if (json) for (const error of errors) process.stdout.write(`${toJson({ error })}\n`);
+  return errors.length === 0;
+}
+
+function openHistory(): { lines: string[]; add(line: string): void } {
+  const file = join(process.env.XDG_STATE_HOME || join(homedir(), '.local/state'), 'weir/history');
+  try {
+    mkdirSync(dirname(file), { recursive: true, mode: 0o700 });
+    appendFileSync(file, '');
+    const lines = existsSync(file) ? readFileSync(file, 'utf8').split('\n').filter(Boolean) : [];
+    return { lines: lines.slice(-HISTORY_SIZE).reverse(), add: (line) => appendFileSync(file, `${line}\n`) };
+  } catch {
+    log('warning', `the history cannot be kept in ${file}`);
+    return { lines: [], add() {} };
+  }
+}
+
+function describe(choices: readonly Choice[]): string {
+  const width = Math.max(0, ...choices.map(({ word }) => word.length));
+  const lines = choices.map(({ word, about }) =>
+    `  ${word.padEnd(width)}  ${about}`.trimEnd().slice(0, process.stdout.columns),
+  );
+  return `${lines.join('\n') || '  nothing can follow that'}\n`;
+}
+
+/** Resolves, with whether all commands succeeded, at the end of the input, on `quit`, or when `signal` is aborted. */
+export async function runShell(
+  ask: Ask,
+  { json = false, signal }: { json?: boolean; signal?: AbortSignal } = {},
+): Promise<boolean> {
+  const terminal = Boolean(process.stdin.isTTY && process.stdout.isTTY);
+  const history = terminal ? openHistory() : undefined;
+  let [pending, succeeded, number] = ['', true, 0];
+  const choices = (line: string): Promise<Choice[]> =>
+    ask('complete', { line: pending.replaceAll('\\\n', ' ') + line });
+
+  async function completer(line: string): Promise<[string[], string]> {
+    const [found, start] = [await choices(line), line.slice(line.search(/\S*$/))];
+    const keywords = found.filter(({ word }) => !word.startsWith('<'));
+    if (start === '' && keywords.length < found.length) {
+      process.stdout.write(`\n${describe(found)}`);
+      shell.prompt(true);
+      return [[], start];
+    }
+    return [keywords.map(({ word }) => `${word} `), start];
+  }
+
+  const shell = createInterface({
+    input: process.stdin,
+    output: terminal ? process.stdout : undefined,
+    terminal,
+    completer,
+    history: history?.lines,
+    historySize: HISTORY_SIZE,
+    signal,
+  });
+  const prompt = (): void => {
+    shell.setPrompt(pending ? '    > ' : 'weir> ');
+    if (terminal && !signal?.aborted) shell.prompt();
+  };
+  shell.on('SIGINT', () => {
+    if (!shell.line && !pending) return shell.close();
+    pending = '';
+    shell.write(null, { ctrl: true, name: 'e' });
+    shell.write(null, { ctrl: true, name: 'u' });
+    prompt();
+  });
+
+  prompt();
+  for await (const line of shell) {
+    const [, topic] = /^\s*help\b(.*)/.exec(line) ?? /^([^#]*)\?\s*$/.exec(line) ?? [];
+    number++;
+    if (line.trim()) history?.add(line);
+    if (topic !== undefined) process.stdout.write(describe(await choices(line.includes('?') ? topic : `${topic} `)));
+    else if (line.trimEnd().endsWith('\\')) pending += `${line.trimEnd()}\n`;
+    else {
+      const outcome = await ask('run', { script: pending + line, name: 'input', folder: process.cwd() });
+      const first = number - pending.split('\n').length;
+      const problems = outcome.problems.map((each) =>
+        each.file === 'input' ? { ...each, line: first + each.line } : each,
+      );
+      succeeded = show({ ...outcome, problems }, json) && succeeded;
+      pending = '';
+      if (outcome.quit) break;
+    }
+    prompt();
+  }
+  shell.close();
+  return succeeded || terminal;
+}

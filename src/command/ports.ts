@@ -1,0 +1,136 @@
+/** testpmd's everyday commands on ports and forwarding. */
+import type { Forwarder, PortInfo, PortStatistics } from '../api/index.js';
+import { parsePorts } from './flow-ports.js';
+import type { Command, Reply, Session } from './session.js';
+
+const COUNTERS = ['rxPackets', 'rxBytes', 'txPackets', 'txBytes'] as const;
+
+function command(name: string, about: string, run: (ports: number[], session: Session) => Reply | void): Command {
+  return {
+    name,
+    about,
+    parse(words, session) {
+      const ports = parsePorts(words, session.forwarder);
+      return () => {
+        const count = session.forwarder.ports().length;
+        if (ports().some((port) => port >= count))
+          words.fail(`there is no port ${ports()[0]}: there are ${count}`, words.port);
+        return run(ports(), session);
+      };
+    },
+  };
+}
+
+/** Since they were last cleared. The forwarder's own books are never cleared, so that they balance. */
+function countersOf(ports: number[], { forwarder, cleared }: Session): PortStatistics[] {
+  const all = forwarder.statistics().ports;
+  return ports.map((port) => {
+    const [now, then] = [all[port], cleared.get(port)];
+    return {
+      ...now,
+      ...Object.fromEntries(COUNTERS.map((name) => [name, now[name] - (then?.[name] ?? 0)])),
+      rxQueuePackets: now.rxQueuePackets.map((count, queue) => count - (then?.rxQueuePackets[queue] ?? 0)),
+    };
+  });
+}
+
+function shower<T>(
+  name: string,
+  about: string,
+  read: (ports: number[], session: Session) => T[],
+  lines: (each: T) => string[],
+): Command {
+  return command(name, about, (ports, session) => {
+    const data = read(ports, session);
+    return { text: data.flatMap(lines).join('\n'), data };
+  });
+}
+
+const infoLines = ({ id, spec, mode, link, mtu, peer, stopped }: PortInfo): string[] => [
+  `\n********************* Infos for port ${id}  *********************`,
+  `Device name: ${spec}`,
+  `Driver: ${mode}`,
+  `Link status: ${link}`,
+  `Port status: ${stopped ? 'stopped' : 'started'}`,
+  `MTU: ${mtu ?? 'none'}`,
+  `Paired port: ${peer}`,
+];
+
+const statsLines = ({ id, rxPackets, rxBytes, txPackets, txBytes }: PortStatistics): string[] => [
+  `\n  ######################## NIC statistics for port ${id}  ########################`,
+  `  RX-packets: ${String(rxPackets).padEnd(10)} RX-bytes:  ${rxBytes}`,
+  `  TX-packets: ${String(txPackets).padEnd(10)} TX-bytes:  ${txBytes}`,
+  `  ${'#'.repeat(76)}`,
+];
+
+const xstatsLines = ({
+  id,
+  rxPackets,
+  rxBytes,
+  txPackets,
+  txBytes,
+  rxQueuePackets,
+  kernel = {},
+}: PortStatistics): string[] => [
+  `###### NIC extended statistics for port ${id}`,
+  ...Object.entries({
+    rx_good_packets: rxPackets,
+    tx_good_packets: txPackets,
+    rx_good_bytes: rxBytes,
+    tx_good_bytes: txBytes,
+  }).map((pair) => pair.join(': ')),
+  ...rxQueuePackets.flatMap((count, queue) => (count > 0 ? `rx_q${queue}_packets: ${count}` : [])),
+  ...Object.entries(kernel).map(([name, count]) => `kernel_${name.replace(/[A-Z]/g, '_$&').toLowerCase()}: ${count}`),
+];
+
+const simple = (
+  name: string,
+  about: string,
+  run: (forwarder: Forwarder, session: Session) => Reply | void,
+): Command => ({
+  name,
+  about,
+  parse: (_, session) => () => run(session.forwarder, session),
+});
+
+export const PORT_COMMANDS: Command[] = [
+  shower(
+    'show port info',
+    "Shows a port's device and link",
+    (ports, { forwarder }) => forwarder.ports().filter(({ id }) => ports.includes(id)),
+    infoLines,
+  ),
+  shower('show port stats', "Shows a port's packets and bytes", countersOf, statsLines),
+  shower('show port xstats', "Shows those of its queues too, and the kernel's", countersOf, xstatsLines),
+  ...['stats', 'xstats'].map((what) =>
+    command(`clear port ${what}`, "Starts a port's counts again", (ports, { forwarder, cleared }) => {
+      const all = forwarder.statistics().ports;
+      for (const port of ports) cleared.set(port, all[port]);
+      return { text: ports.map((port) => `  NIC statistics for port ${port} cleared`).join('\n') };
+    }),
+  ),
+  ...['start', 'stop'].map((verb) =>
+    command(`port ${verb}`, `Makes a port ${verb} receiving and sending`, (ports, { forwarder }) => {
+      for (const port of ports) forwarder.setPortStopped(port, verb === 'stop');
+      return { text: 'Done' };
+    }),
+  ),
+  simple('start', 'Goes on receiving', (forwarder) => forwarder.setPaused(false)),
+  simple('stop', 'Stops receiving on all ports', (forwarder) => forwarder.setPaused(true)),
+  simple('show drops', 'Shows the dropped packets by reason', (forwarder) => {
+    const { drops } = forwarder.statistics();
+    const lines = Object.entries(drops).flatMap(([reason, count]) => (count > 0 ? `${reason}: ${count}` : []));
+    return { text: lines.join('\n') || 'none', data: drops };
+  }),
+  simple('quit', 'Ends the forwarder', (_, session) => {
+    session.quitting = true;
+  }),
+  {
+    name: 'load',
+    about: 'Runs a script',
+    parse(words) {
+      const file = words.text('a file');
+      return () => ({ include: file });
+    },
+  },
+];
