@@ -8,9 +8,11 @@ import type { Overview } from '../control/overview.js';
 import type { PortInfo } from '../control/port-set.js';
 import type { ControlTask } from '../control/server.js';
 import type { Statistics } from '../control/statistics.js';
+import type { Trace } from '../control/tracer.js';
 import { checkNumber } from '../flow/attributes.js';
 import type { Limits } from '../flow/scope.js';
 import { Arena } from '../memory/arena.js';
+import { MAX_FRAME } from '../memory/frame-pool.js';
 import type { LogLevel } from '../ports/port.js';
 import type { SharedForwarder } from './attachment.js';
 import { Client } from './client.js';
@@ -117,6 +119,12 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
 
   statistics(): Statistics {
     return this.connection.call('statistics');
+  }
+
+  /** What the rules would do with a frame that a port received now. It changes no counter or bucket. */
+  trace(port: number, frame: Uint8Array): Trace {
+    checkNumber("the frame's length", frame.length, 0, MAX_FRAME);
+    return this.client.ask('trace', port, frame);
   }
 
   overview(): Overview {

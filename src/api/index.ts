@@ -7,6 +7,7 @@ export type { PortInfo } from '../control/port-set.js';
 export type { FlowConfiguration, FlowInfo } from '../control/queue-settings.js';
 export type { ActionState, RuleCount, RuleInfo } from '../control/rule-calls.js';
 export type { PortStatistics, Statistics } from '../control/statistics.js';
+export type { Destination, Trace, Visit } from '../control/tracer.js';
 export type { Marking, NodeCounts } from '../control/traffic-calls.js';
 export type { Action, PartialAction } from '../flow/actions/index.js';
 export type { RssOptions, RssState } from '../flow/actions/rss.js';

@@ -7,6 +7,7 @@ import { addFlowPerf } from './flow-perf.js';
 import { ExitStatus, log } from './output.js';
 import { addRun } from './run.js';
 import { addTop } from './top.js';
+import { addTrace } from './trace.js';
 import { VERSION } from './version.js';
 
 const program = new Command('weir')
@@ -15,7 +16,7 @@ const program = new Command('weir')
   .showHelpAfterError('(add --help to see the usage)')
   .exitOverride();
 
-for (const add of [addRun, addCheck, addCtl, addTop, addFlowPerf]) add(program);
+for (const add of [addRun, addCheck, addCtl, addTop, addTrace, addFlowPerf]) add(program);
 
 program.parseAsync().catch((error) => {
   if (error instanceof CommanderError) {

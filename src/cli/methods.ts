@@ -1,8 +1,14 @@
 /** What the shell and the control socket can ask of a forwarder. docs/operating.md describes each. */
-import type { Forwarder } from '../api/index.js';
+import { type Forwarder, type Item, SetupError } from '../api/index.js';
 import { choicesAfter } from '../command/completion.js';
+import { parsePattern } from '../command/pattern.js';
 import { runScript, type ScriptProblem } from '../command/script.js';
-import { sessionOf } from '../command/session.js';
+import { type Session, sessionOf } from '../command/session.js';
+import { CommandError, Words } from '../command/words.js';
+import { buildHeaders } from '../flow/header-builder.js';
+import { ITEMS } from '../flow/items/index.js';
+import { layersBelow } from '../protocol/catalogue.js';
+import { eth } from '../protocol/headers/ethernet.js';
 
 export interface Outcome {
   replies: { text?: string; data?: unknown }[];
@@ -11,7 +17,29 @@ export interface Outcome {
   quit: boolean;
 }
 
-export class ParameterError extends Error {}
+export class ParameterError extends SetupError {}
+
+function frameOfHex(hex: string): Uint8Array {
+  const digits = hex.replace(/^0x|[\s:]/gi, '');
+  if (/[^\da-f]/i.test(digits) || digits.length % 2)
+    throw new ParameterError('a frame in hexadecimal has pairs of the digits 0 to f');
+  return Buffer.from(digits, 'hex');
+}
+
+function frameOfPattern(pattern: string, session: Session): Uint8Array {
+  const given = pattern.match(/\S+/g) ?? [];
+  const words = new Words(given.at(-1) === 'end' ? given : [...given, '/', 'end']);
+  try {
+    const items = parsePattern(words, session);
+    words.end();
+    const below = layersBelow(ITEMS.get(items[0]?.item)?.header ?? eth).map(
+      ({ headers }) => ({ item: headers[0].name }) as Item,
+    );
+    return buildHeaders([...below, ...items]).bytes;
+  } catch (error) {
+    throw error instanceof CommandError ? new ParameterError(`the pattern: ${error.message}`) : error;
+  }
+}
 
 function text(value: unknown, name: string): string {
   if (typeof value === 'string') return value;
@@ -31,6 +59,23 @@ export function methodsOf(forwarder: Forwarder, quit: () => void) {
       if (session.quitting) setImmediate(quit);
       return { replies, problems, quit: session.quitting };
     },
+    trace({ port = 0, hex, pattern }: { port?: number; hex?: string; pattern?: string }) {
+      const frame =
+        pattern === undefined ? frameOfHex(text(hex, 'hex')) : frameOfPattern(text(pattern, 'pattern'), session);
+      const trace = forwarder.trace(port, frame);
+      const located = <T extends { port: number; id: number; table?: boolean }>(
+        rule?: T,
+      ): (T & { origin?: string }) | undefined => {
+        const { files = [], lines = [] } = (rule && !rule.table && session.origins[rule.port]) || {};
+        return rule && files[rule.id] ? { ...rule, origin: `${files[rule.id]}:${lines[rule.id]}` } : rule;
+      };
+      const visits = trace.visits.map((visit) => ({
+        ...visit,
+        rule: located(visit.rule),
+        nearest: located(visit.nearest),
+      }));
+      return { ...trace, visits, input: Buffer.from(frame).toString('hex') };
+    },
     complete: ({ line }: { line: string }) => choicesAfter(text(line, 'line'), session),
     snapshot: (_: object) => ({
       ports: forwarder.ports(),
@@ -46,3 +91,6 @@ export type Ask = <Name extends keyof Methods>(
   method: Name,
   params: Parameters<Methods[Name]>[0],
 ) => Promise<ReturnType<Methods[Name]>>;
+
+export const askDirectly = (methods: Methods): Ask =>
+  (async (method, params) => methods[method](params as never)) as Ask;

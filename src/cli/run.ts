@@ -10,7 +10,7 @@ import { toPortSpec } from '../ports/spec.js';
 import { cpuList, hostAndPort, seconds, wholeNumber } from './arguments.js';
 import { serveControl } from './control-socket.js';
 import { CONTROL_OPTION } from './ctl.js';
-import { type Ask, methodsOf } from './methods.js';
+import { askDirectly, methodsOf } from './methods.js';
 import { serveMetrics } from './metrics.js';
 import { ExitStatus, LOG_FORMATS, log, logging, runFile } from './output.js';
 import { runShell } from './shell.js';
@@ -72,8 +72,8 @@ async function forward(forwarder: Forwarder, { duration, control, metrics, inter
     await Promise.race([forwarder.start(), finished]);
     log('info', 'ready');
     if (duration !== undefined) after(duration * 1000, finish);
-    const ask = (async (method, params) => methods[method](params as never)) as Ask;
-    await Promise.race([finished, ...(interactive ? [runShell(ask, { signal: ended.signal })] : [])]);
+
+    await Promise.race([finished, ...(interactive ? [runShell(askDirectly(methods), { signal: ended.signal })] : [])]);
   } finally {
     ended.abort();
   }

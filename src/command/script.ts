@@ -4,7 +4,7 @@ import { parseCommand } from './commands.js';
 import { ruleCreated } from './flow-rules.js';
 import { type Reply, sessionOf } from './session.js';
 import { commandsIn, readText, type SourceCommand } from './source.js';
-import { CommandError, Words } from './words.js';
+import { CommandError, parseInteger, Words } from './words.js';
 
 const MAX_DEPTH = 16;
 
@@ -57,6 +57,13 @@ export function runScript(
     }
   }
 
+  function created({ text, line }: SourceCommand, id: number): void {
+    const port = Number(parseInteger(/\d\w*/.exec(text)?.[0] ?? ''));
+    session.origins[port] ??= { files: [], lines: [] };
+    session.origins[port].files[id] = file;
+    session.origins[port].lines[id] = line;
+  }
+
   function answer({ text, data }: Reply): void {
     if (text) options.print?.(text);
     if (text || data) options.reply?.({ text, data });
@@ -73,14 +80,20 @@ export function runScript(
       return;
     }
     for (const warning of outcome.warnings ?? []) report('warning', words.locate(warning), warning.message);
+    if (words.all[0] === 'flow' && words.all[1] === 'create') created(source, (outcome.data as { id: number }).id);
     answer(outcome);
     if (outcome.include) include(outcome.include, words);
   }
 
   try {
     for (const source of commandsIn('file' in script ? readText(script.file) : [script.text])) {
-      const repeated = (error: FlowError | undefined, id: number): void =>
-        error ? conclude(source, new Words([]), error) : answer({ text: ruleCreated(id), data: { id } });
+      const repeated = (error: FlowError | undefined, id: number): void => {
+        if (error) conclude(source, new Words([]), error);
+        else {
+          created(source, id);
+          answer({ text: ruleCreated(id), data: { id } });
+        }
+      };
       if (session.quitting || (errors.length > 0 && !options.keepGoing)) break;
       if (!source.problem && session.repeats.create(source.text, repeated) >= 0) continue;
       const words = new Words(source.words);

@@ -21,6 +21,8 @@ export interface Session {
   readonly repeats: Repeats;
   /** Each port's counts when they were last cleared. */
   readonly cleared: Map<number, PortStatistics>;
+  /** By port and id, where the rules of `flow create` were written. */
+  readonly origins: { files: string[]; lines: number[] }[];
   /** How many scripts are loading one another. */
   depth: number;
   quitting: boolean;
@@ -49,6 +51,7 @@ export function sessionOf(forwarder: Forwarder): Session {
     folder: '.',
     cleared: new Map(),
     depth: 0,
+    origins: [],
     quitting: false,
     repeats: new Repeats(forwarder.flow),
   };

@@ -46,6 +46,10 @@ export class SourceCommand {
     return this.text.match(WORD) ?? [];
   }
 
+  get line(): number {
+    return this.lines[0].number;
+  }
+
   get isBlank(): boolean {
     return !this.problem && !/[^\s\u200b]/.test(this.text);
   }

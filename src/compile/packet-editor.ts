@@ -3,6 +3,7 @@ import type { Direction, Slot } from '../flow/shape.js';
 import { get, put } from '../memory/access.js';
 import { Drop, type DropReason, Packet, Stage } from '../memory/packet.js';
 import { Port } from '../memory/root.js';
+import { WorkerRecord } from '../memory/worker-record.js';
 import { type Layer, layer, WITH_PSEUDO_HEADER } from '../protocol/catalogue.js';
 import type { Bits, Checksum, Header, StoredField } from '../protocol/header.js';
 import { BRIDGED_ETHERNET } from '../protocol/headers/ethernet.js';
@@ -22,6 +23,7 @@ export interface ListContext {
   readonly direction: Direction;
   readonly copyPacket: Callee;
   readonly colorByTables?: Callee;
+  readonly tracing?: { readonly acted: Callee; readonly names: string[] };
 }
 
 /** Positions that are valid where `found` is not 0. The first is that of the frame. */
@@ -31,6 +33,8 @@ interface Path {
 }
 
 type Target = Pick<StoredField, 'offset' | 'width' | 'inside'>;
+
+const STATE_SIZE = 128;
 
 const overlaps = (a: Bits, b: Bits): boolean => a.offset < b.offset + b.width && b.offset < a.offset + a.width;
 
@@ -58,6 +62,26 @@ export class PacketEditor implements Subject {
 
   integer(slot: Slot): I32 {
     return load32(this.data, slot);
+  }
+
+  /** The address of a record that a step changes. A trace gets a copy. */
+  stateAt(address: I32, size: number): I32 {
+    const { f, worker, tracing } = this.context;
+    const record = f.let('state', address);
+    if (!tracing) return record;
+    // The probes are not in use while actions run. Each step has its own part of them, since steps nest.
+    const copy = f.let(
+      'stateCopy',
+      worker.add(WorkerRecord.probes.offset + ((f.variables.length * STATE_SIZE) % WorkerRecord.probes.size)),
+    );
+    f.copy(copy, 0, record, 0, size);
+    return copy;
+  }
+
+  /** In a trace, tells of a step. */
+  report(action: string | undefined): void {
+    const { tracing } = this.context;
+    if (tracing && action) this.f.call(tracing.acted, this.packet, tracing.names.push(action) - 1, this.firstType ?? 0);
   }
 
   /** Generates steps whose slots lie in other data. */

@@ -57,10 +57,13 @@ export function matcherPart(shape: MatchShape): Uint8Array<ArrayBuffer> {
 /**
  * Acts on packets from `place` on for as long as their winners have this shape, and returns where it stopped.
  * Packets are never sorted by shape, so they meet counters and meters in the order in which they came.
+ *
+ * With `traced` it is for a trace: it changes no state, and after each step calls `acted` with an index into those names.
  */
-export function actionPart(shape: ActionShape): Uint8Array<ArrayBuffer> {
+export function actionPart(shape: ActionShape, traced?: string[]): Uint8Array<ArrayBuffer> {
   const module = new ModuleBuilder();
   const copyPacket = module.import('copyPacket', 1, true);
+  const tracing = traced && { acted: module.import('acted', 3), names: traced };
   const colorByTables = hasMeter(shape.steps) ? defineColorByTables(module) : undefined;
   module.function('run', ['worker', 'place', 'stop'], (f, worker, place, stop) => {
     const rule = f.let('rule', winnerAt(place));
@@ -73,7 +76,7 @@ export function actionPart(shape: ActionShape): Uint8Array<ArrayBuffer> {
         f.block((done) => {
           compileList(
             new PacketEditor(
-              { f, worker, rule, direction: shape.direction, copyPacket, colorByTables },
+              { f, worker, rule, direction: shape.direction, copyPacket, colorByTables, tracing },
               packet,
               data,
               done,

@@ -18,6 +18,7 @@ import type { Settings } from './options.js';
 import { busiest, type Overview } from './overview.js';
 import { type PortInfo, PortSet } from './port-set.js';
 import { Books, type Statistics } from './statistics.js';
+import { type Trace, Tracer } from './tracer.js';
 import { trafficCalls } from './traffic-calls.js';
 
 const WATCH_MILLISECONDS = 100;
@@ -36,6 +37,7 @@ export class Controller {
   private readonly trafficCalls: ReturnType<typeof trafficCalls>;
   private readonly handlers: Record<string, (...values: never[]) => unknown>;
   private runtime?: WebAssembly.Module;
+  private tracer?: Tracer;
   private startedAt?: number;
   private stoppedAt?: number;
   private watchedAt = 0;
@@ -87,6 +89,10 @@ export class Controller {
       describeWorkers: (): WorkerInfo[] => this.datapath.plans.map(({ name, cpu }: WorkerPlan) => ({ name, cpu })),
       statistics: (): Statistics => this.statistics(),
       overview: (): Overview => this.overview(),
+      trace: (port: number, frame: Uint8Array): Trace => {
+        this.tracer ??= new Tracer(this.engine, this.settings.ports.length, this.settings.queues);
+        return this.tracer.trace(port, frame, this.datapath.clock().now);
+      },
       setPaused: (paused: boolean): void => {
         this.ports.paused = paused;
         this.applyPortStates();

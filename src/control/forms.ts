@@ -26,7 +26,7 @@ export class Forms {
   private readonly byName = new Map<string, CompiledForm>();
   private readonly combined = new Map<number, CompiledForm>();
   private readonly slots = new Map<string, number>();
-  private readonly parts: Part[] = [];
+  readonly parts: Part[] = [];
   private readonly workers = new Map<number, MessagePort>();
 
   constructor(
@@ -36,7 +36,7 @@ export class Forms {
 
   define(form: Form): CompiledForm {
     const matcherSlot = this.matcherSlot(form.match);
-    const actionSlot = this.compile(form.actions, actionPart);
+    const actionSlot = this.compile(form.actions, (shape) => actionPart(shape));
     const name = [matcherSlot, actionSlot, form.ownPortOnly, form.itemNames, '', form.actionNames].join();
     const known = this.byName.get(name);
     if (known) return known;

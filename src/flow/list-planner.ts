@@ -168,6 +168,7 @@ export class ListPlanner implements Planner<Arguments> {
 
   step(step: Step): void {
     const { progress } = this;
+    step.action = this.actions[this.index].action;
     const editsBytes = MOVE_HEADERS.includes(step.do) || ['write', 'decrementTtl', 'swapMacs'].includes(step.do);
     if (progress.bareSince !== undefined && editsBytes && step.do !== 'encapsulate')
       this.refuse('needs an Ethernet header, and an earlier action has removed it');

@@ -7,8 +7,8 @@ import type { Direction, Place } from './shape.js';
 /** An offset into a rule's action data. */
 export type Slot = number;
 
-/** A step whose layers the packet lacks does nothing. */
-export type Step = Bookkeeping | Edit | Restructuring | Fate;
+/** A step whose layers the packet lacks does nothing. `action` is the name of the one that it is for. */
+export type Step = (Bookkeeping | Edit | Restructuring | Fate) & { action?: string };
 
 /** A list inside another. Its slots count from `data`. */
 export interface Branch {

@@ -11,7 +11,7 @@ import { PortCounters, WorkerRecord } from '../../memory/worker-record.js';
 import { atomicLoad32, type I32, i32, load32, select } from '../../wasm/expression.js';
 import type { Callee, FunctionBuilder, Label } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
-import { winnerAt } from '../key.js';
+import { packetAt, winnerAt } from '../key.js';
 import { portAt } from '../metadata.js';
 import { burstOf, eachPacket } from './lists.js';
 
@@ -42,7 +42,7 @@ export const countersAt = (worker: I32, port: I32): I32 =>
   worker.add(port.mul(PortCounters.SIZE)).add(WorkerRecord.ports.offset);
 
 /** Finds the winner for each packet of the batch in one group, and runs its actions. */
-function defineVisit(module: ModuleBuilder, installParts: Callee): Callee {
+function defineVisit(module: ModuleBuilder, installParts: Callee, visited?: Callee): Callee {
   return module.function('visit', ['worker', 'group', 'stop'], (f, worker, group, stop) => {
     // A part is posted before any record names it, so the worker need never be waited for.
     const catchUp = (): void =>
@@ -58,6 +58,7 @@ function defineVisit(module: ModuleBuilder, installParts: Callee): Callee {
       });
     });
     catchUp();
+    if (visited) f.for(worker, stop, 4, (at) => f.call(visited, packetAt(at), winnerAt(at)));
     const place = f.let('place', worker);
     f.while(place.lt(stop), () => {
       const actions = f.let('actions', get(winnerAt(place), RuleRecord.actions));
@@ -115,8 +116,9 @@ function enqueue(f: FunctionBuilder, worker: I32, packet: I32, next: Label): voi
   put(f, packet, Packet.stage, Stage.delivered);
 }
 
-export function definePipeline(module: ModuleBuilder, installParts: Callee): void {
-  const visit = defineVisit(module, installParts);
+/** For a trace, `visited` gets each packet with its winner. */
+export function definePipeline(module: ModuleBuilder, installParts: Callee, visited?: Callee): void {
+  const visit = defineVisit(module, installParts, visited);
   const followJumps = module.function('followJumps', ['worker'], (f, worker) =>
     f.loop((again) => again.goIf(round(f, visit, worker, (packet) => get(packet, Packet.group), true))),
   );

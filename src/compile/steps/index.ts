@@ -3,7 +3,7 @@ import { Rank } from '../../classify/records.js';
 import { QUOTA_MODES } from '../../flow/actions/stateful.js';
 import type { Fate, Step } from '../../flow/shape.js';
 import { get, put, tally } from '../../memory/access.js';
-import { Quota, SharedRecord, TIMER_RESOLUTION, Timer } from '../../memory/action-state.js';
+import { Connection, Quota, SharedRecord, TIMER_RESOLUTION, Timer } from '../../memory/action-state.js';
 import { Counter } from '../../memory/counter-pool.js';
 import { Extras, Flag, Packet, QuotaState } from '../../memory/packet.js';
 import { WorkerRecord } from '../../memory/worker-record.js';
@@ -23,7 +23,7 @@ import { decapsulate, encapsulate } from './tunnels.js';
 type Compilers = { [Kind in Step['do']]: (editor: PacketEditor, step: Step & { do: Kind }) => void };
 
 const ownCopy = (editor: PacketEditor, slot: number): I32 =>
-  editor.f.let('counter', editor.integer(slot).add(get(editor.worker, WorkerRecord.counterOffset)));
+  editor.stateAt(editor.integer(slot).add(get(editor.worker, WorkerRecord.counterOffset)), Counter.SIZE);
 
 function fate(editor: PacketEditor, step: Fate): void {
   editor.unlessSettled(() => {
@@ -47,7 +47,7 @@ const COMPILERS: Compilers = {
   age(editor, step) {
     // Writing seldom keeps the line shared between workers that hit the same rule.
     const { f } = editor;
-    const [timer, now] = [f.let('timer', editor.integer(step.timer)), get(editor.packet, Packet.time)];
+    const [timer, now] = [editor.stateAt(editor.integer(step.timer), Timer.SIZE), get(editor.packet, Packet.time)];
     f.if(now.gt(get(timer, Timer.lastHit).add(TIMER_RESOLUTION)), () => put(f, timer, Timer.lastHit, now));
   },
   quota(editor, { quota, mode }) {
@@ -55,11 +55,19 @@ const COMPILERS: Compilers = {
     const is = (name: (typeof QUOTA_MODES)[number]): I32 => editor.integer(mode).eq(QUOTA_MODES.indexOf(name));
     const cost = f.let('cost', select(is('l2'), get(editor.packet, Packet.length), is('packet')));
     editor.within([ETHERNET, ANY_IP], (ip) => cost.set(select(is('l3'), ip.end.sub(ip.start), cost)));
-    const left = atomicAdd64(editor.integer(quota), Quota.left.offset, i64(0).sub(cost.wide())).sub(cost.wide());
+    const left = atomicAdd64(
+      editor.stateAt(editor.integer(quota), Quota.SIZE),
+      Quota.left.offset,
+      i64(0).sub(cost.wide()),
+    ).sub(cost.wide());
     writeMetadata(editor, { member: 'quota' }, select(left.ltSigned(0), i32(QuotaState.block), QuotaState.pass));
   },
   conntrack: (editor, { connection, direction }) =>
-    track(editor, editor.integer(connection), editor.setting ?? editor.integer(direction)),
+    track(
+      editor,
+      editor.stateAt(editor.integer(connection), Connection.SIZE),
+      editor.setting ?? editor.integer(direction),
+    ),
   meter: (editor, step) => meter(editor, step, (steps) => compileSteps(editor, steps)),
   passthru(editor) {
     const { f, packet, worker } = editor;
@@ -109,7 +117,11 @@ const COMPILERS: Compilers = {
 };
 
 function compileSteps(editor: PacketEditor, steps: readonly Step[]): void {
-  for (const step of steps) (COMPILERS[step.do] as (editor: PacketEditor, step: Step) => void)(editor, step);
+  for (const step of steps) {
+    (COMPILERS[step.do] as (editor: PacketEditor, step: Step) => void)(editor, step);
+    // These tell of the steps inside them.
+    if (step.do !== 'meter' && step.do !== 'shared' && !('copy' in step && step.copy)) editor.report(step.action);
+  }
 }
 
 export function compileList(editor: PacketEditor, steps: readonly Step[]): void {

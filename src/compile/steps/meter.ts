@@ -6,7 +6,7 @@
  */
 import { pathAtLevel } from '../../flow/field-ids.js';
 import type { Step } from '../../flow/shape.js';
-import { get, tally } from '../../memory/access.js';
+import { get, put, tally } from '../../memory/access.js';
 import { Counter } from '../../memory/counter-pool.js';
 import { Color, Flag, Packet, Stage } from '../../memory/packet.js';
 import { ROOT, Root } from '../../memory/root.js';
@@ -134,7 +134,8 @@ export function meter(
   compile: (steps: readonly Step[]) => void,
 ): void {
   const { f, packet } = editor;
-  const record = f.let('meter', editor.integer(step.meter));
+  const record = editor.stateAt(editor.integer(step.meter), MeterRecord.SIZE);
+  if (editor.context.tracing) put(f, record, MeterRecord.counting, 0);
   const [length, color] = [
     f.let('length', get(packet, Packet.length)),
     f.let('color', get(record, MeterRecord.defaultColor)),
@@ -158,6 +159,7 @@ export function meter(
     either((atomic) => mark(editor, profile, updater(f, record, atomic), color));
   });
   writeMetadata(editor, { member: 'color' }, color);
+  editor.report(step.action);
 
   for (const [n, { data, steps, hasFate }] of step.policy.entries()) {
     if (steps.length === 0) continue;

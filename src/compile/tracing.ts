@@ -1,0 +1,38 @@
+/** The workers' code again, with calls that report what it does. Action parts are in parts.ts. */
+import type { MatchShape } from '../flow/shape.js';
+import { i32 } from '../wasm/expression.js';
+import { ModuleBuilder } from '../wasm/module.js';
+import { Probes, packetAt, setWinner } from './key.js';
+import { Position } from './position.js';
+import { definePipeline } from './runtime/pipeline.js';
+import { defineRouting } from './runtime/routing.js';
+
+export function tracingModule(): Uint8Array<ArrayBuffer> {
+  const module = new ModuleBuilder();
+  definePipeline(module, module.import('installParts', 0), module.import('visited', 2));
+  defineRouting(module);
+  return module.encode();
+}
+
+/**
+ * Puts the key of the first packet of a worker's batch in its first probe. Returns how many of the shape's layers the
+ * packet has, and 1 more if it has a key.
+ */
+export function keyModule(shape: MatchShape): Uint8Array<ArrayBuffer> {
+  const module = new ModuleBuilder();
+  module.function('run', ['worker'], (f, worker) => {
+    const found = f.let('found', 0);
+    f.block((absent) => {
+      for (let count = 1; count <= shape.layers.length; count++) {
+        Position.of(f, packetAt(worker)).walk(shape.layers.slice(0, count), absent);
+        found.set(count);
+      }
+      const probes = new Probes(f, shape, worker);
+      setWinner(f, worker, i32(0));
+      probes.gather(i32(0), worker.add(4));
+      found.increase(probes.isEmpty.isZero());
+    });
+    return found;
+  });
+  return module.encode();
+}
