@@ -3,8 +3,8 @@ import { defineConfig } from 'vitest/config';
 export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
-    // Forwarders pin their workers, so two test files at once would fight for one core.
-    fileParallelism: false,
+    // Forwarders all pin their workers to the same core, so more files at once would gain nothing.
+    maxWorkers: 2,
     isolate: false,
     testTimeout: 60_000,
     hookTimeout: 60_000,

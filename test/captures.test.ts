@@ -1,8 +1,9 @@
 import { readdirSync, readFileSync } from 'node:fs';
+import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { CaptureError, CaptureReader, CutOffError } from '../src/ports/pcap/reader.js';
 import { be16, be32, ethernet, ipv4, ipv6, join, mac, pcap, readPcap, udp } from '../tools/packets.js';
-import { run } from './support/cli.js';
+import { run, weir } from './support/cli.js';
 import { dataPath, needs } from './support/needs.js';
 import { scratch } from './support/scratch.js';
 import { frames, tshark } from './support/tshark.js';
@@ -130,4 +131,14 @@ test('captures are merged by time, and packets leave at the time at which they c
     `pcap:tx=${file('out')}`,
   );
   expect(readPcap(readFileSync(file('out'))).map(({ time }) => time)).toEqual([0n, 1n, 2n, 3n, 4n, 7n, 9n]);
+});
+
+test('a gzipped capture gives the same packets, and a damaged one says so', () => {
+  const file = scratch();
+  const packed = gzipSync(pcap(Array(5000).fill(FRAME)));
+  expect(run('--port', `pcap:rx=${file('in.pcap.gz', packed)}`, 'null').statistics.ports[1].txPackets).toBe(5000);
+  expect(weir('run', '--port', `pcap:rx=${file('bad.gz', packed.fill(0xff, 10, 40))}`)).toMatchObject({
+    status: 1,
+    stderr: expect.stringContaining('is damaged gzip'),
+  });
 });

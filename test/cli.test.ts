@@ -98,7 +98,7 @@ describe('a run ends', () => {
 
 describe('bad input', () => {
   test.for([
-    ['run', 2, "required option '--port"],
+    ['run', 2, 'give at least one --port'],
     ['run --port tpa:t0', 2, 'did you mean "tap"?'],
     ['run --port tap:', 2, "give the interface's name"],
     ['run --port tap:a-name-that-is-too-long', 2, 'at most 15 bytes'],

@@ -2,6 +2,8 @@
 import type { Forwarder, LogEntry } from '../api/index.js';
 import { formatProblem, runScript, type ScriptProblem } from '../command/script.js';
 
+import { ProgressBar, sizeOf } from './progress.js';
+
 export const ExitStatus = { success: 0, failure: 1, usage: 2 };
 
 // A reader that has seen enough, such as `head`, must not take the forwarder down with it.
@@ -20,7 +22,10 @@ export function log(level: LogEntry['level'], message: string): void {
 /** Runs a script with testpmd's answers and any problems printed, and returns whether it had no error. */
 export function runFile(forwarder: Forwarder, file: string, keepGoing: boolean): boolean {
   let answers = '';
+  const bar = new ProgressBar(file);
+  const progress = (characters: number): void => bar.update(characters / sizeOf(file));
   const flush = (): void => {
+    if (process.stdout.isTTY) bar.clear();
     process.stdout.write(answers);
     answers = '';
   };
@@ -29,13 +34,15 @@ export function runFile(forwarder: Forwarder, file: string, keepGoing: boolean):
     if (answers.length > 2 ** 14) flush();
   };
   const report = (problem: ScriptProblem): void => {
+    bar.clear();
     flush();
     if (logging.format === LOG_FORMATS.json) log(problem.severity, formatProblem(problem));
     else process.stderr.write(`${formatProblem(problem)}\n`);
   };
   try {
-    return runScript(forwarder, { file }, { print, report, keepGoing }).length === 0;
+    return runScript(forwarder, { file }, { print, report, progress, keepGoing }).length === 0;
   } finally {
+    bar.clear();
     flush();
   }
 }

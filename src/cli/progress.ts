@@ -1,6 +1,13 @@
+import { statSync } from 'node:fs';
+
 const WIDTH = 30;
 const QUIET_MILLISECONDS = 300;
 const REDRAW_MILLISECONDS = 100;
+
+/** Of a pipe or a gzipped file it is not known how much is to come. */
+export function sizeOf(path: string): number {
+  return (!path.endsWith('.gz') && statSync(path, { throwIfNoEntry: false })?.size) || Number.NaN;
+}
 
 /** A bar on standard error, if that is a terminal. Work that ends quickly never shows one. */
 export class ProgressBar {
@@ -10,7 +17,7 @@ export class ProgressBar {
   constructor(private readonly label: string) {}
 
   update(fraction: number): void {
-    if (!process.stderr.isTTY || performance.now() < this.nextDraw) return;
+    if (!process.stderr.isTTY || Number.isNaN(fraction) || performance.now() < this.nextDraw) return;
     const done = Math.min(1, fraction);
     const bar = '█'.repeat(Math.round(done * WIDTH)).padEnd(WIDTH, '░');
     process.stderr.write(`\r${this.label.slice(-40)} ${bar} ${String(Math.floor(done * 100)).padStart(3)}%`);

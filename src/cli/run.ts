@@ -32,6 +32,9 @@ interface RunOptions {
   statsJson?: string;
 }
 
+import { ProgressBar, sizeOf } from './progress.js';
+
+const PCAP_RECORD_SIZE = 16;
 const LONGEST_TIMER = 2 ** 31 - 1;
 
 /** Finds out now, and not after an hour's run, whether a file can be written. */
@@ -80,6 +83,19 @@ async function forward(forwarder: Forwarder, { duration, control, metrics, inter
   await forwarder.stop();
 }
 
+/** Returns what ends it. */
+function showProgress(forwarder: Forwarder, captures: readonly string[]): () => void {
+  if (captures.length === 0 || !process.stderr.isTTY) return () => {};
+  const [bar, total] = [new ProgressBar('replaying'), captures.reduce((sum, path) => sum + sizeOf(path), 0)];
+  const read = (): number =>
+    forwarder.statistics().ports.reduce((sum, port) => sum + port.rxBytes + PCAP_RECORD_SIZE * port.rxPackets, 0);
+  const timer = setInterval(() => bar.update(read() / total), 200);
+  return () => {
+    clearInterval(timer);
+    bar.clear();
+  };
+}
+
 function report(forwarder: Forwarder, statsJson?: string): void {
   const [statistics, rules] = [forwarder.statistics(), forwarder.flow.counts()];
   log('info', summarise(forwarder.ports(), statistics, rules));
@@ -122,7 +138,10 @@ async function run(specs: string[], rules: string[], options: RunOptions): Promi
         .map(({ name, cpu }) => `${name.replace('weir-', '')} on CPU ${cpu}`)
         .join(', '),
     );
-    await forward(forwarder, options);
+    const isReplay =
+      !options.interactive && ports.every((spec) => spec.type === 'null' || (spec.type === 'pcap' && !spec.loop));
+    const endProgress = showProgress(forwarder, isReplay ? captureFiles(ports, 'rx') : []);
+    await forward(forwarder, options).finally(endProgress);
     report(forwarder, statsJson);
   } finally {
     await forwarder.close();

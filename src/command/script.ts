@@ -23,12 +23,23 @@ export interface ScriptOptions {
   reply?(reply: { text?: string; data?: unknown }): void;
   /** Gets each problem as it is found. */
   report?(problem: ScriptProblem): void;
+  /** Gets how many characters of the file have been read, now and then. */
+  progress?(characters: number): void;
   /** Goes on after an error, instead of stopping there. */
   keepGoing?: boolean;
 }
 
 export function formatProblem({ file, line, column, severity, message }: ScriptProblem): string {
   return `${file}:${line}:${column}: ${severity}: ${message}`;
+}
+
+function* counted(pieces: Iterable<string>, progress: ScriptOptions['progress']): Generator<string> {
+  let characters = 0;
+  for (const piece of pieces) {
+    yield piece;
+    characters += piece.length;
+    progress?.(characters);
+  }
 }
 
 /** Runs testpmd commands from a file or from text, and returns the errors. Commands before an error stay in force. */
@@ -47,7 +58,13 @@ export function runScript(
     if (session.depth === MAX_DEPTH) words.fail(`scripts load each other more than ${MAX_DEPTH} deep`, 1);
     session.depth++;
     try {
-      errors.push(...runScript(forwarder, { file: isAbsolute(name) ? name : join(folder, name) }, options));
+      errors.push(
+        ...runScript(
+          forwarder,
+          { file: isAbsolute(name) ? name : join(folder, name) },
+          { ...options, progress: undefined },
+        ),
+      );
     } catch (error) {
       if (error instanceof SetupError) words.fail(error.message, 1);
       throw error;
@@ -86,7 +103,9 @@ export function runScript(
   }
 
   try {
-    for (const source of commandsIn('file' in script ? readText(script.file) : [script.text])) {
+    for (const source of commandsIn(
+      'file' in script ? counted(readText(script.file), options.progress) : [script.text],
+    )) {
       const repeated = (error: FlowError | undefined, id: number): void => {
         if (error) conclude(source, new Words([]), error);
         else {

@@ -272,6 +272,7 @@ export function randomRule(r, packet, ports) {
   ]);
   const loose = has('invert', 'raw', 'any');
   const groups = r.times(r.below(4), () => r.pick(loose || r.chance(0.3) ? bookkeeping(r) : changes(r, has)));
+  if (has('nvgre') && !loose && r.chance(0.5)) groups.unshift({ action: 'nvgre_decap' });
   const actions = groups.filter((each, n) => groups.findIndex(({ action }) => action === each.action) === n);
   for (const action of [
     { action: 'count' },

@@ -161,11 +161,13 @@ export function meter(
   writeMetadata(editor, { member: 'color' }, color);
   editor.report(step.action);
 
+  const isDropped = get(packet, Packet.stage).eq(Stage.dropped);
+  const doomed = f.let('doomed', isDropped);
   for (const [n, { data, steps, hasFate }] of step.policy.entries()) {
     if (steps.length === 0) continue;
     editor.inPolicy(color.eq(n), hasFate, () => editor.withData(editor.data.add(data), () => compile(steps)));
   }
-  const dropped = f.let('dropped', get(packet, Packet.stage).eq(Stage.dropped));
+  const dropped = f.let('dropped', isDropped.gt(doomed));
   f.if(get(record, MeterRecord.counting), () => {
     const [kind, others] = [f.let('kind', select(dropped, i32(DROPPED), color)), get(record, MeterRecord.otherCounts)];
     const counter = f.let(

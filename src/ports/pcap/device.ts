@@ -1,4 +1,15 @@
-import { closeSync, existsSync, fstatSync, ftruncateSync, openSync, readSync, rmSync, writeSync } from 'node:fs';
+import {
+  closeSync,
+  existsSync,
+  fstatSync,
+  ftruncateSync,
+  openSync,
+  readFileSync,
+  readSync,
+  rmSync,
+  writeSync,
+} from 'node:fs';
+import { constants, gunzipSync } from 'node:zlib';
 import { OutOfMemoryError } from '../../memory/heap.js';
 import { type Device, type DeviceContext, type LinkReport, NO_MTU, type Queues, SetupError } from '../device.js';
 import { fileError } from '../files.js';
@@ -11,25 +22,46 @@ import type { OutputHandle } from './transmitter.js';
 import { fileHeader, formatFor } from './writer.js';
 
 const HEAD_SIZE = 65536;
+const GZIP_MAGIC = Uint8Array.of(0x1f, 0x8b);
+const MOST_UNPACKED = 2 ** 30;
+
+/** A worker cannot wait for zlib's streams, so the whole capture is unpacked. One that is cut off gives what it has. */
+function unpack(packed: Uint8Array): Uint8Array {
+  try {
+    return gunzipSync(packed, { maxOutputLength: MOST_UNPACKED, finishFlush: constants.Z_SYNC_FLUSH });
+  } catch (error) {
+    const tooLarge = (error as NodeJS.ErrnoException).code === 'ERR_BUFFER_TOO_LARGE';
+    throw new CaptureError(
+      tooLarge ? 'unpacks to more than 1 GB: pipe it through zcat' : `is damaged gzip: ${(error as Error).message}`,
+    );
+  }
+}
 
 /** Opens a capture and reads as far as its first packet, so that a wrong file is refused before anything starts. */
 export function openCapture(path: string): CaptureHandle {
   let fd = -1;
-  const head: Uint8Array[] = [];
+  let head: Uint8Array[] = [];
+  const read = (buffer: Uint8Array, offset: number, length: number): number => {
+    const got = readSync(fd, buffer, offset, Math.min(length, HEAD_SIZE), null);
+    head.push(buffer.slice(offset, offset + got));
+    return got;
+  };
   try {
     fd = openSync(path, 'r');
-    new CaptureReader((buffer, offset, length) => {
-      const got = readSync(fd, buffer, offset, Math.min(length, HEAD_SIZE), null);
-      head.push(buffer.slice(offset, offset + got));
-      return got;
-    }).next();
+    try {
+      new CaptureReader(read).next();
+    } catch (error) {
+      if (!Buffer.concat(head).subarray(0, 2).equals(GZIP_MAGIC)) throw error;
+      head = [unpack(Buffer.concat([...head, readFileSync(fd)]))];
+      readerFor({ type: 'capture', path, fd, head: head[0] }).next();
+    }
   } catch (error) {
     if (!(error instanceof CutOffError)) {
       if (fd >= 0) closeSync(fd);
       throw error instanceof CaptureError ? new SetupError(`${path} ${error.message}`) : fileError('read', path, error);
     }
   }
-  return { type: 'capture', path, fd, head: Buffer.concat(head) };
+  return { type: 'capture', path, fd, head: head.length === 1 ? head[0] : Buffer.concat(head) };
 }
 
 export class PcapDevice implements Device {
