@@ -9,6 +9,8 @@ import { background, example, run, start, until, WEIR, weir } from './support/cl
 import { needs } from './support/needs.js';
 import { scratch } from './support/scratch.js';
 
+import { tshark } from './support/tshark.js';
+
 const FRAMES = [0, 0xb8].map((tos) => ethernet({}, ipv4({ dst: '10.0.0.1', tos }, udp({}))));
 const COUNT = 'flow create 0 transfer pattern end actions count / end';
 
@@ -114,6 +116,40 @@ test('promtool accepts the metrics, which are on loopback', async (context) => {
     expect(text).toMatch(new RegExp(`weir_${series.replace(/[{}]/g, '\\$&')} [1-9]`));
   expect([(await fetch(`${url}/health`)).status, (await fetch(`${url}/other`)).status]).toEqual([200, 404]);
   await job.stop();
+});
+
+test('tshark reads live captures, with their rules and drop reasons', async (context) => {
+  needs(context, 'tshark');
+  const { socket, file, ctl, stop } = await forwarder('--workers', '2');
+  ctl(
+    'flow create 0 ingress pattern ipv4 tos is 0xb8 / end actions drop / end\nflow create 1 egress pattern end actions dec_ttl / end',
+  );
+  const words = ['capture', '--control', socket, '--count', '20'];
+  const seen = (path) => {
+    const rows = tshark(path, ['ip.dsfield', 'ip.ttl', 'frame.comment']);
+    expect(rows).toHaveLength(20);
+    return [...new Set(rows.map((row) => row.join(' ')))];
+  };
+  const captured = (...more) => {
+    expect(weir(...words, '-w', file('live.pcapng'), ...more).status).toBe(0);
+    return seen(file('live.pcapng'));
+  };
+  expect(
+    captured(
+      '--pattern',
+      'ipv4 tos spec 1 tos last 0xc0 tos mask 0xff dst spec 9.255.255.255 dst last 10.0.1.0 dst prefix 32',
+    ),
+  ).toEqual(['0xb8 64 port 0']);
+  expect(captured('--point', 'drops')).toEqual(['0xb8 64 port 0, rule #0 of port 0, dropped: rule']);
+  const piped = execFileSync(process.execPath, [WEIR, ...words, '--point', 'output', '--port', '1'], { stdio: 'pipe' });
+  // A packet that was on its way when the capture began has no rule noted.
+  expect(seen(file('piped.pcapng', piped)).map((row) => row.replace(', rule #0 of port 1', ''))).toContain(
+    '0x00 63 port 1',
+  );
+  expect(weir(...words, '-w', file('none.pcapng'), '--pattern', 'tcp', '--duration', '0.1').stderr).toContain(
+    'captured 0 packets',
+  );
+  await stop();
 });
 
 /** A program in a real terminal of 80 by 24. */

@@ -15,6 +15,7 @@ import { Arena } from '../memory/arena.js';
 import { MAX_FRAME } from '../memory/frame-pool.js';
 import type { LogLevel } from '../ports/port.js';
 import type { SharedForwarder } from './attachment.js';
+import { Capture, type CaptureOptions } from './capture.js';
 import { Client } from './client.js';
 import { Connection } from './connection.js';
 import { Flows } from './flows.js';
@@ -125,6 +126,11 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
   trace(port: number, frame: Uint8Array): Trace {
     checkNumber("the frame's length", frame.length, 0, MAX_FRAME);
     return this.client.ask('trace', port, frame);
+  }
+
+  /** One can run at a time. */
+  capture(options: CaptureOptions = {}): Capture {
+    return new Capture(this.client, options);
   }
 
   overview(): Overview {

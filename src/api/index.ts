@@ -26,6 +26,7 @@ export { type PortSpec, UsageError } from '../ports/spec.js';
 export type { MeterProfile } from '../qos/meter-profile.js';
 export type { NodeSettings, ShaperProfile, TreeNode, WredCurve, WredProfile } from '../qos/tree.js';
 export { type Attachment, attach, type SharedForwarder } from './attachment.js';
+export type { Capture, CapturedPacket, CaptureOptions } from './capture.js';
 export type { Completion, FlowQueue, QueueOptions, TableActions, TableRule } from './flow-queue.js';
 export type { Flows } from './flows.js';
 export { Forwarder, type ForwarderEvents, type LogEntry } from './forwarder.js';

@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
 import { SetupError, UsageError } from '../api/index.js';
+import { addCapture } from './capture.js';
 import { addCheck } from './check.js';
 import { addCtl } from './ctl.js';
 import { addFlowPerf } from './flow-perf.js';
@@ -16,7 +17,7 @@ const program = new Command('weir')
   .showHelpAfterError('(add --help to see the usage)')
   .exitOverride();
 
-for (const add of [addRun, addCheck, addCtl, addTop, addTrace, addFlowPerf]) add(program);
+for (const add of [addRun, addCheck, addCtl, addTop, addTrace, addCapture, addFlowPerf]) add(program);
 
 program.parseAsync().catch((error) => {
   if (error instanceof CommanderError) {

@@ -1,5 +1,6 @@
 /** What the shell and the control socket can ask of a forwarder. docs/operating.md describes each. */
-import { type Forwarder, type Item, SetupError } from '../api/index.js';
+
+import { type CaptureOptions, type Forwarder, type Item, SetupError } from '../api/index.js';
 import { choicesAfter } from '../command/completion.js';
 import { parsePattern } from '../command/pattern.js';
 import { runScript, type ScriptProblem } from '../command/script.js';
@@ -9,6 +10,7 @@ import { buildHeaders } from '../flow/header-builder.js';
 import { ITEMS } from '../flow/items/index.js';
 import { layersBelow } from '../protocol/catalogue.js';
 import { eth } from '../protocol/headers/ethernet.js';
+import { CaptureLease } from './capture-methods.js';
 
 export interface Outcome {
   replies: { text?: string; data?: unknown }[];
@@ -26,16 +28,20 @@ function frameOfHex(hex: string): Uint8Array {
   return Buffer.from(digits, 'hex');
 }
 
-function frameOfPattern(pattern: string, session: Session): Uint8Array {
-  const given = pattern.match(/\S+/g) ?? [];
+function frameOf(items: readonly Item[]): Uint8Array {
+  const below = layersBelow(ITEMS.get(items[0]?.item)?.header ?? eth).map(
+    ({ headers }) => ({ item: headers[0].name }) as Item,
+  );
+  return buildHeaders([...below, ...items]).bytes;
+}
+
+function itemsOf(pattern: unknown, session: Session): Item[] {
+  const given = text(pattern, 'pattern').match(/\S+/g) ?? [];
   const words = new Words(given.at(-1) === 'end' ? given : [...given, '/', 'end']);
   try {
     const items = parsePattern(words, session);
     words.end();
-    const below = layersBelow(ITEMS.get(items[0]?.item)?.header ?? eth).map(
-      ({ headers }) => ({ item: headers[0].name }) as Item,
-    );
-    return buildHeaders([...below, ...items]).bytes;
+    return items;
   } catch (error) {
     throw error instanceof CommandError ? new ParameterError(`the pattern: ${error.message}`) : error;
   }
@@ -47,7 +53,7 @@ function text(value: unknown, name: string): string {
 }
 
 export function methodsOf(forwarder: Forwarder, quit: () => void) {
-  const session = sessionOf(forwarder);
+  const [session, lease] = [sessionOf(forwarder), new CaptureLease(forwarder)];
   return {
     run({ script, name = 'command', folder = '.' }: { script: string; name?: string; folder?: string }): Outcome {
       const [replies, problems]: [Outcome['replies'], ScriptProblem[]] = [[], []];
@@ -60,8 +66,7 @@ export function methodsOf(forwarder: Forwarder, quit: () => void) {
       return { replies, problems, quit: session.quitting };
     },
     trace({ port = 0, hex, pattern }: { port?: number; hex?: string; pattern?: string }) {
-      const frame =
-        pattern === undefined ? frameOfHex(text(hex, 'hex')) : frameOfPattern(text(pattern, 'pattern'), session);
+      const frame = pattern === undefined ? frameOfHex(text(hex, 'hex')) : frameOf(itemsOf(pattern, session));
       const trace = forwarder.trace(port, frame);
       const located = <T extends { port: number; id: number; table?: boolean }>(
         rule?: T,
@@ -76,6 +81,10 @@ export function methodsOf(forwarder: Forwarder, quit: () => void) {
       }));
       return { ...trace, visits, input: Buffer.from(frame).toString('hex') };
     },
+    startCapture: ({ point, port, pattern }: Omit<CaptureOptions, 'pattern'> & { pattern?: string }) =>
+      lease.start({ point, port, pattern: pattern === undefined ? [] : itemsOf(pattern, session) }),
+    readCapture: ({ id, most }: { id: number; most?: number }) => lease.read(id, most),
+    stopCapture: ({ id }: { id: number }) => lease.stop(id),
     complete: ({ line }: { line: string }) => choicesAfter(text(line, 'line'), session),
     snapshot: (_: object) => ({
       ports: forwarder.ports(),

@@ -18,6 +18,7 @@ import type { Settings } from './options.js';
 import { busiest, type Overview } from './overview.js';
 import { type PortInfo, PortSet } from './port-set.js';
 import { Books, type Statistics } from './statistics.js';
+import { tapCalls } from './tap-calls.js';
 import { type Trace, Tracer } from './tracer.js';
 import { trafficCalls } from './traffic-calls.js';
 
@@ -80,6 +81,7 @@ export class Controller {
     return {
       ...this.engine.calls(),
       ...this.trafficCalls,
+      ...tapCalls(this.engine, () => this.datapath.plans.map(({ record }) => record)),
       ...claimCalls(heap, workers.length, this.settings.queues),
       injectionPoint: (): { ring: number; worker: WorkerAddress } => {
         const { injectFrom, record, wake } = this.datapath.plans[this.datapath.layout.ioWorkers];

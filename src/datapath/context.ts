@@ -3,10 +3,12 @@ import { Arena } from '../memory/arena.js';
 import { FrameCache } from '../memory/frame-cache.js';
 import { FramePool, HEADROOM } from '../memory/frame-pool.js';
 import { Drop, type DropReason, Extras, Flag, Packet } from '../memory/packet.js';
+import { TapPoint } from '../memory/tap.js';
 import { LIST_CAPACITY, WorkerRecord } from '../memory/worker-record.js';
 import type { Log, PortContext } from '../ports/port.js';
 import type { WorkerTask } from './plan.js';
 import { type Kernels, Runtime } from './runtime.js';
+import { Tap } from './tap.js';
 
 const CLOCK_MONOTONIC = 1;
 
@@ -20,6 +22,7 @@ export class WorkerContext implements PortContext {
   readonly runtime: Runtime;
   readonly kernels: Kernels;
   readonly replaying: boolean;
+  readonly tap = new Tap(this);
   private readonly timespec: Pointer;
 
   constructor(
@@ -91,8 +94,15 @@ export class WorkerContext implements PortContext {
     return copy;
   }
 
+  /** For packets that compiled code has dropped and counted. */
+  discard(list: number, count: number): void {
+    this.tap.offer(TapPoint.drops, list, count);
+    this.frames.give(list, count);
+  }
+
   drop(list: number, count: number, reason: DropReason): void {
     this.kernels.add(this.worker + WorkerRecord.drops.offset + Drop[reason] * 8, count);
+    this.tap.offer(TapPoint.drops, list, count, Drop[reason]);
     this.frames.give(list, count);
   }
 }

@@ -51,6 +51,11 @@ export class Runtime {
     this.installParts();
   }
 
+  part(slot: number): (worker: number, packet: number) => number {
+    this.installParts();
+    return this.table.get(slot);
+  }
+
   installParts(): void {
     const { arena, table } = this;
     const { record } = this.task.plan;

@@ -19,7 +19,7 @@ function emptyOutlets(context: WorkerContext, used: number, targets: readonly (T
     const record = outlet(worker, number);
     const count = arena.get32(record, Outlet.count);
     arena.set32(record, Outlet.count, 0);
-    if (number === DROP_OUTLET) context.frames.give(record + Outlet.packets.offset, count);
+    if (number === DROP_OUTLET) context.discard(record + Outlet.packets.offset, count);
     else (targets[number] as Transmitter).transmit(record + Outlet.packets.offset, count);
   }
 }

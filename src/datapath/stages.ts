@@ -1,6 +1,7 @@
 /** A stage takes a burst from somewhere and gives it to a sink. A worker is a list of stages. */
 import { Ring } from '../memory/ring.js';
 import { Port, portRecord, ROOT, Root } from '../memory/root.js';
+import { TapPoint } from '../memory/tap.js';
 import { BURST } from '../memory/worker-record.js';
 import { END_OF_TIME } from '../ports/pcap/receiver.js';
 import type { Receiver, TimedReceiver } from '../ports/port.js';
@@ -53,6 +54,7 @@ export class ReceiveStage<R extends Receiver = Receiver> implements Stage {
     if (context.replaying) context.followCapture(count);
     else context.readClock();
     context.kernels.admit(context.worker, count, this.port, context.replaying ? 1 : 0);
+    context.tap.offer(TapPoint.input, context.burst, count);
     sink.accept(count);
     return count;
   }

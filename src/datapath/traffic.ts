@@ -107,14 +107,14 @@ export class TrafficManager implements Transmitter {
   }
 
   private leave(): void {
-    const { arena, frames, replaying } = this.context;
+    const { arena, replaying } = this.context;
     const { scheduler } = this;
     if (!replaying) this.patience = this.kernels.patience(scheduler);
     this.reader.leave();
     const list = scheduler + Scheduler.discards.offset;
     for (let packet = arena.i32[list >>> 2]; packet !== 0; packet = arena.i32[list >>> 2]) {
       const next = arena.get32(packet, Packet.index);
-      frames.give(list, 1);
+      this.context.discard(list, 1);
       arena.i32[list >>> 2] = next;
     }
   }

@@ -11,6 +11,7 @@ import type { LinkHandle, WorkerPlan } from './plan.js';
 import { Dispatcher, Pipeline, Spreader } from './sinks.js';
 import { ReceiveStage, ReplayStage, RingStage, type Stage } from './stages.js';
 
+import { TappedOutput } from './tap.js';
 import { Detour, TrafficManager } from './traffic.js';
 
 /** How long the kernel gets to finish sending when the forwarder stops. */
@@ -33,7 +34,9 @@ export class Worker {
   ) {
     const outputs = plan.outputs.map((output, port): Transmitter | undefined => {
       if (!output || 'link' in output) return output && this.linkFor(output.link);
-      return this.transmitters[this.transmitters.push(attachTransmitter(context, port, output.transmitter)) - 1];
+      const transmitter = attachTransmitter(context, port, output.transmitter);
+      this.transmitters.push(transmitter);
+      return new TappedOutput(context.tap, transmitter);
     });
     for (const [port, role] of plan.traffic.entries()) {
       const output = outputs[port] as Transmitter;

@@ -24,6 +24,10 @@ export const Copy = layout({
   queue: 'u32',
   port: 'u16',
   flags: 'u16',
+  /** For a capture, as `Packet` and `Extras` have them. */
+  drop: 'u8',
+  rulePort: 'u8',
+  rule: 'f64',
   bytes: bytes(0, 8),
 });
 

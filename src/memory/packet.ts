@@ -57,6 +57,9 @@ export const Extras = layout({
   random: 'u16',
   meta: 'u32',
   tunnel: 'u32',
+  /** While a capture runs, the port plus 1 and the id of the last rule that matched. */
+  rulePort: 'u8',
+  rule: 'f64',
   tag: bytes(TAGS * 4, 64),
 });
 

@@ -52,6 +52,8 @@ export const Root = layout({
   oneAtATime: 'u32',
   /** Grows when a replay's input has ended, and the schedulers are to send what they hold. */
   flushes: 'u32',
+  /** The `TapRecord`, while a capture runs. */
+  tap: 'u32',
   /** The tables of CRC-32 and CRC-16. */
   crc32: bytes(1024, 4),
   crc16: bytes(1024, 4),

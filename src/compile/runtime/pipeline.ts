@@ -5,14 +5,14 @@
 import { GroupRecord, List, NO_RULE_SINCE_PASSTHRU, RuleRecord, TableRecord } from '../../classify/records.js';
 import type { Direction } from '../../flow/shape.js';
 import { get, put, tally } from '../../memory/access.js';
-import { Flag, Packet, Stage } from '../../memory/packet.js';
+import { Extras, Flag, Packet, Stage } from '../../memory/packet.js';
 import { Port, ROOT, Root } from '../../memory/root.js';
 import { PortCounters, WorkerRecord } from '../../memory/worker-record.js';
 import { atomicLoad32, type I32, i32, load32, select } from '../../wasm/expression.js';
 import type { Callee, FunctionBuilder, Label } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { packetAt, winnerAt } from '../key.js';
-import { portAt } from '../metadata.js';
+import { extrasOf, portAt } from '../metadata.js';
 import { burstOf, eachPacket } from './lists.js';
 
 /** `fallback` is for the packets that the ingress rules gave no queue. */
@@ -41,6 +41,16 @@ const inStages = (packet: I32, first: number, last: number): I32 =>
 export const countersAt = (worker: I32, port: I32): I32 =>
   worker.add(port.mul(PortCounters.SIZE)).add(WorkerRecord.ports.offset);
 
+function noteRules(f: FunctionBuilder, worker: I32, group: I32, stop: I32): void {
+  f.for(worker, stop, 4, (place, next) => {
+    const rule = f.let('rule', winnerAt(place));
+    next.goIf(rule.le(NO_RULE_SINCE_PASSTHRU).or(rule.eq(get(get(group, GroupRecord.owner), GroupRecord.miss))));
+    const extras = extrasOf({ f, worker, packet: f.let('packet', packetAt(place)) });
+    put(f, extras, Extras.rulePort, get(rule, RuleRecord.port).add(1));
+    put(f, extras, Extras.rule, get(rule, RuleRecord.id));
+  });
+}
+
 /** Finds the winner for each packet of the batch in one group, and runs its actions. */
 function defineVisit(module: ModuleBuilder, installParts: Callee, visited?: Callee): Callee {
   return module.function('visit', ['worker', 'group', 'stop'], (f, worker, group, stop) => {
@@ -58,6 +68,7 @@ function defineVisit(module: ModuleBuilder, installParts: Callee, visited?: Call
       });
     });
     catchUp();
+    f.if(get(ROOT, Root.tap), () => noteRules(f, worker, group, stop));
     if (visited) f.for(worker, stop, 4, (at) => f.call(visited, packetAt(at), winnerAt(at)));
     const place = f.let('place', worker);
     f.while(place.lt(stop), () => {

@@ -78,6 +78,7 @@ export function discard({ f, worker, packet }: Subject, scheduler: I32, leaf: I3
   tally(f, counter, Counter.bytes, get(packet, Packet.length));
   tally(f, worker, { offset: WorkerRecord.drops.offset + Drop[reason] * 8 }, 1);
   put(f, packet, Packet.index, get(scheduler, Scheduler.discards));
+  put(f, packet, Packet.drop, Drop[reason]);
   put(f, scheduler, Scheduler.discards, packet);
 }
 

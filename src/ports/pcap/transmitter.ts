@@ -13,7 +13,7 @@ export interface OutputHandle {
   readonly fd: number;
 }
 
-const wallClock = (): bigint => BigInt(Math.round((performance.timeOrigin + performance.now()) * 1e3)) * 1000n;
+export const wallClock = (): bigint => BigInt(Math.round((performance.timeOrigin + performance.now()) * 1e3)) * 1000n;
 
 /** Packets count as sent when they are in the file. A write that fails takes out what it left, so the file stays whole. */
 export class CaptureTransmitter implements Transmitter {

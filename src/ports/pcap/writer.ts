@@ -42,8 +42,10 @@ export class CaptureWriter {
     return this.length + packetLength + RECORD_OVERHEAD <= this.bytes.length;
   }
 
-  append(packet: Uint8Array, time: bigint, missing = 0): void {
-    const size = 32 + alignUp(packet.length, 4);
+  /** Only pcapng has room for a comment. */
+  append(packet: Uint8Array, time: bigint, missing = 0, comment?: string): void {
+    const text = comment === undefined ? undefined : Buffer.from(comment);
+    const size = 32 + alignUp(packet.length, 4) + (text ? 8 + alignUp(text.length, 4) : 0);
     if (this.format === 'pcap') {
       const held = time < LAST_PCAP_TIME ? time : LAST_PCAP_TIME;
       this.words(Number(held / SECOND), Number(held % SECOND));
@@ -51,11 +53,19 @@ export class CaptureWriter {
       this.words(Block.packet, size, 0, Number(time >> 32n), Number(time & 0xffffffffn));
     }
     this.words(packet.length, packet.length + missing);
-    this.bytes.set(packet, this.length);
-    this.length += packet.length;
-    if (this.format === 'pcap') return;
-    while (this.length % 4 !== 0) this.bytes[this.length++] = 0;
-    this.words(size);
+    this.put(packet);
+    if (text) {
+      this.words(Option.comment | (text.length << 16));
+      this.put(text);
+      this.words(0);
+    }
+    if (this.format === 'pcapng') this.words(size);
+  }
+
+  private put(bytes: Uint8Array): void {
+    this.bytes.set(bytes, this.length);
+    this.length += bytes.length;
+    while (this.format === 'pcapng' && this.length % 4 !== 0) this.bytes[this.length++] = 0;
   }
 
   private words(...values: number[]): void {

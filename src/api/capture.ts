@@ -1,0 +1,95 @@
+import { checkChoice, checkKeys } from '../flow/attributes.js';
+import { readConditions, readItems } from '../flow/conditions.js';
+import type { Item } from '../flow/items/index.js';
+import { PatternPlan } from '../flow/pattern-plan.js';
+import { DROP_REASONS, type DropReason } from '../memory/packet.js';
+import { Copy, PacketRing } from '../memory/packet-ring.js';
+import { ALL_PORTS, TAP_POINTS, TapPoint, TapRecord } from '../memory/tap.js';
+import type { Client } from './client.js';
+
+export interface CaptureOptions {
+  /** By default the input. Drops belong to the port that received the packet. */
+  point?: (typeof TAP_POINTS)[number];
+  /** By default all. */
+  port?: number;
+  pattern?: readonly Item[];
+}
+
+export interface CapturedPacket {
+  data: Buffer;
+  /** Nanoseconds since 1970. */
+  time: bigint;
+  port: number;
+  /** The last that matched it. */
+  rule?: { port: number; id: number };
+  drop?: DropReason;
+}
+
+/** Copies of the packets that pass a point. Each worker holds 1 MB of them until they are read, and never waits for that. */
+export class Capture {
+  private readonly tap: number;
+  private readonly rings: PacketRing[];
+  private readonly point: number;
+  private stopped = false;
+
+  /** @internal */
+  constructor(
+    private readonly client: Client,
+    options: CaptureOptions,
+  ) {
+    checkKeys(options, ['point', 'port', 'pattern'], 'a capture');
+    checkChoice('point', options.point, TAP_POINTS);
+    const { connection } = client;
+    const { arena } = connection;
+    const items = readItems(options.pattern ?? [], client.scope(options.port ?? 0));
+    const conditions = readConditions(items);
+    const plan = new PatternPlan(items, conditions, true);
+    const match = new Uint8Array(plan.size);
+    plan.write(conditions, match, 0);
+
+    this.point = TapPoint[options.point ?? 'input'];
+    this.tap = connection.call('prepareTap', this.point, options.port ?? ALL_PORTS, plan.shape, match);
+    const first = (this.tap + TapRecord.rings.offset) >>> 2;
+    this.rings = Array.from(
+      { length: arena.get32(this.tap, TapRecord.workers) },
+      (_, n) => new PacketRing(arena, arena.u32[first + 2 * n + 1]),
+    );
+    // What an earlier capture has left.
+    while (this.receive().length > 0);
+    connection.call('openTap');
+  }
+
+  /** Packets that came while there was no room for them. */
+  get lost(): number {
+    return this.client.connection.arena.acquire(this.tap, TapRecord.lost);
+  }
+
+  /** Those that are waiting, up to `max` from each worker, by time. Never blocks. */
+  receive(max = 1024): CapturedPacket[] {
+    const packets: CapturedPacket[] = [];
+    for (const ring of this.rings) {
+      for (let copy = ring.peek(), left = max; copy && left-- > 0; copy = ring.peek()) {
+        packets.push(this.read(copy));
+        ring.release(copy);
+      }
+    }
+    return packets.sort((a, b) => Number(a.time - b.time));
+  }
+
+  stop(): void {
+    if (!this.stopped) this.client.connection.call('closeTap');
+    this.stopped = true;
+  }
+
+  private read(copy: number): CapturedPacket {
+    const { arena } = this.client.connection;
+    const rulePort = arena.get8(copy, Copy.rulePort);
+    return {
+      data: Buffer.from(arena.bytes(copy + Copy.bytes.offset, arena.get32(copy, Copy.length))),
+      time: arena.get64(copy, Copy.time),
+      port: arena.get16(copy, Copy.port),
+      rule: rulePort > 0 ? { port: rulePort - 1, id: arena.getFloat(copy, Copy.rule) } : undefined,
+      drop: this.point === TapPoint.drops ? DROP_REASONS[arena.get8(copy, Copy.drop)] : undefined,
+    };
+  }
+}
