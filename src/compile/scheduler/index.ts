@@ -59,21 +59,30 @@ function stepAsideIfHeld(
   );
 }
 
-/** As a node's turn starts, reads what the turn will need, so that the cache misses overlap. */
+/**
+ * As a node's turn starts, reads its children's packets, the next node's children and the node after that. Each read
+ * needs only what an earlier turn has brought into the cache, so all the misses overlap.
+ */
 function warmChildren(f: FunctionBuilder, scheduler: I32, node: I32): void {
-  const [bands, sum] = [f.let('bands', get(node, Node.work)), f.let('sum', 0)];
-  const following = f.let('following', get(node.add(Node.links.offset), Links.next));
+  const nextOf = (each: I32): I32 => get(each.add(Node.links.offset), Links.next);
+  const [following, sum] = [f.let('following', nextOf(node)), f.let('sum', 0)];
+  const eachChild = (parent: I32, read: (child: I32) => I32): void => {
+    const bands = f.let('bands', get(parent, Node.work));
+    f.while(bands, () => {
+      sum.increase(read(f.let('child', load32(bandAt(parent, bands.trailingZeros())))));
+      bands.set(bands.and(bands.sub(1)));
+    });
+  };
   for (const offset of [0, Node.shapers.offset, Node.bands.offset, Node.bands.offset + CACHE_LINE])
-    sum.increase(load32(following, offset));
+    sum.increase(load32(nextOf(following), offset));
   f.if(hasTrait(node, Trait.shaped), () => {
     const shaper = load32(get(node, Node.shapers));
     sum.increase(load32(get(following, Node.shapers)).add(load32(shaper)));
   });
-  f.while(bands, () => {
-    const child = f.let('child', load32(bandAt(node, bands.trailingZeros())));
-    sum.increase(load32(select(hasTrait(child, Trait.leaf), get(child, Node.work), child)));
-    bands.set(bands.and(bands.sub(1)));
-  });
+  eachChild(node, (child) =>
+    load32(select(hasTrait(child, Trait.leaf), get(child, Node.work), child)).add(load32(nextOf(child))),
+  );
+  f.if(hasTrait(following, Trait.leaf).isZero(), () => eachChild(following, (child) => load32(child)));
   put(f, scheduler, Scheduler.scratch, sum);
 }
 
