@@ -138,9 +138,12 @@ test('the lab command builds a lab that forwards, and removes it', async (contex
   expect([await job.exited, lab.exists]).toEqual([0, false]);
 });
 
-test('an isolated port gives the kernel what no rule takes, and sends its answers', async (context) => {
+test.for([
+  'flow isolate 0 true\nflow create 0 ingress pattern udp / end actions count / queue index 1 / end',
+  'flow create 0 ingress pattern end actions send_to_kernel / end',
+])("a port's kernel device gets its packets, and its answers are sent: %s", async (rules, context) => {
   const lab = openLab(context);
-  const rules = 'flow isolate 0 true\nflow create 0 ingress pattern udp / end actions count / queue index 1 / end';
+
   const weir = await bridge(lab, 'veth,kernel=host0', 'tap', ['--rules', scratch()('isolate.flow', rules)]);
   lab.run('switch', `ip address add ${ADDRESSES.right}/24 dev host0`);
   expectPing(lab);

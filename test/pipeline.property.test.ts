@@ -3,12 +3,12 @@ import { ACTIONS } from '../src/flow/actions/index.js';
 import { ITEMS } from '../src/flow/items/index.js';
 import { Interpreter } from './oracle/interpreter.js';
 import { randomPacket } from './oracle/random-packets.js';
-import { FLEX_ITEM, randomRule } from './oracle/random-rules.js';
+import { prepare, randomRule } from './oracle/random-rules.js';
 import { seeded } from './support/random.js';
 import { Rig } from './support/rig.js';
 
 const PORTS = 3;
-const SEEDS = Array.from({ length: Number(process.env.WEIR_SEEDS ?? 12) }, (_, n) => n + 1);
+const SEEDS = Array.from({ length: Number(process.env.WEIR_SEEDS ?? 16) }, (_, n) => n + 1);
 
 const used = new Set();
 
@@ -25,10 +25,7 @@ test.for(SEEDS)('the compiled pipeline agrees with the interpreter as rules come
   const rig = new Rig({ ports: PORTS });
   const oracle = new Interpreter(PORTS);
   const packets = r.times(150, () => randomPacket(r));
-  for (let port = 0; port < PORTS; port++) {
-    rig.weir.flex.create(port, 0, FLEX_ITEM);
-    rig.weir.meters.addProfile(port, 0, { algorithm: 'srtcm_rfc2697', cir: 0, cbs: 0, ebs: 0 });
-  }
+  for (let port = 0; port < PORTS; port++) prepare(rig.weir, port);
   rig.takeWholeBursts();
 
   for (let round = 0; round < 4; round++) {
@@ -60,12 +57,10 @@ test.for(SEEDS)('the compiled pipeline agrees with the interpreter as rules come
   expect(oracle.rules.some(({ hits }) => hits > 0)).toBe(true);
 });
 
-test('those rules have every item, and every action that needs no object from outside the rule', () => {
+test('those rules have every item, and every action that needs no table or device', () => {
   const all = [
     ...[...ITEMS.keys()].map((name) => `item ${name}`),
     ...[...ACTIONS.keys()].map((name) => `action ${name}`),
   ];
-  expect(
-    all.filter((name) => !used.has(name) && !/indirect|_update|action meter$|table_index|to_kernel/.test(name)),
-  ).toEqual([]);
+  expect(all.filter((name) => !used.has(name) && !/_update|table_index|to_kernel/.test(name))).toEqual([]);
 });

@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { ethernet, ipv4, pcap, tcp, udp } from '../tools/packets.js';
 import { Interpreter } from './oracle/interpreter.js';
 import { randomPacket } from './oracle/random-packets.js';
-import { FLEX_ITEM, randomRule } from './oracle/random-rules.js';
+import { prepare, randomRule } from './oracle/random-rules.js';
 import { example, start, weir } from './support/cli.js';
 import { seeded } from './support/random.js';
 import { Rig } from './support/rig.js';
@@ -82,8 +82,7 @@ test('a trace sees the buckets as they are, and changes no state', () => {
 test.for([1, 2, 3])('traces agree with the interpreter: seed %i', (seed) => {
   const [r, rig, oracle] = [seeded(seed), new Rig({ ports: 1 }), new Interpreter(1)];
   const packets = r.times(60, () => randomPacket(r));
-  rig.weir.flex.create(0, 0, FLEX_ITEM);
-  rig.weir.meters.addProfile(0, 0, { algorithm: 'srtcm_rfc2697', cir: 0, cbs: 0, ebs: 0 });
+  prepare(rig.weir, 0);
   for (const rule of r.times(20, () => randomRule(r, r.pick(packets), 1)))
     oracle.add(0, rig.flow.create(0, rule), rule);
   for (const frame of packets.map(({ bytes, length }) => bytes.subarray(0, length))) {

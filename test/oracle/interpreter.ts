@@ -3,6 +3,7 @@ import { rssHash, tracked } from './computed.js';
 import { EDITS, routeTo } from './editing.js';
 import { IP } from './headers.js';
 import { matches, stepsOf } from './matching.js';
+import { SHARED_LISTS } from './random-rules.js';
 import { RESTRUCTURINGS } from './restructuring.js';
 
 const CHANGES = { ...EDITS, ...RESTRUCTURINGS };
@@ -101,6 +102,10 @@ export class Interpreter {
       age() {},
       passthru() {},
       skip_cman() {},
+      indirect: () => void this.run(packet, SHARED_LISTS[action.id], rule, direction),
+      shared_indirect: () => outcomes.indirect(),
+      indirect_list: () => void this.run(packet, SHARED_LISTS[action.handle], rule, direction),
+      meter: () => void this.run(packet, [{ action: 'color', type: 'red' }, ...SHARED_LISTS.flat()], rule, direction),
       color: () => ({ color: action.type }),
       meter_mark_conf: () => ({ color: action.mtr_update_init_color }),
       // The profile's buckets are empty.

@@ -6,13 +6,19 @@ import { following, u16, wire } from './headers.js';
 import { fieldValue, mayStart } from './matching.js';
 import { FLEX_PORT } from './random-packets.js';
 
-export const FLEX_ITEM = {
+const FLEX_ITEM = {
   tunnel: 'multi',
   nextHeader: { mode: 'offset', offsetBase: 0, offsetMask: 0xff, offsetShift: 2 },
   samples: [{ mode: 'fixed', base: 32, size: 32 }],
   inputs: [{ item: { item: 'udp', dst: FLEX_PORT } }],
   outputs: [{ item: { item: 'eth' } }],
 };
+
+/** Every port has these as its indirect actions, and as the red list of its meter's policy. */
+export const SHARED_LISTS = [
+  [{ action: 'mark', id: 2 }],
+  [{ action: 'flag' }, { action: 'set_meta', data: 1, mask: 3 }],
+];
 
 const COLORS = ['green', 'yellow', 'red'];
 const PARTS = {
@@ -163,6 +169,14 @@ const bookkeeping = (r) => [
     { action: 'skip_cman' },
     { action: 'meter_mark', mtr_profile: 0, mtr_state: r.below(2), mtr_color_mode: r.below(2) },
   ]),
+  r.pick([
+    { action: 'indirect', id: 0 },
+    { action: 'shared_indirect', port: 0, id: 1 },
+  ]),
+  r.pick([
+    { action: 'indirect_list', handle: 1 },
+    { action: 'meter', mtr_id: 0 },
+  ]),
   { action: 'quota_create', limit: r.pick([0, 2 ** 40]) },
   { action: 'conntrack', context: { enable: r.below(2), liberal: 1, state: 5 } },
 ];
@@ -286,4 +300,13 @@ export function randomRule(r, packet, ports) {
     pattern,
     actions: actions.flat(),
   };
+}
+
+/** Makes what random rules name. The meters' buckets are empty. */
+export function prepare(weir, port) {
+  weir.flex.create(port, 0, FLEX_ITEM);
+  for (const [id, actions] of SHARED_LISTS.entries()) weir.indirect.create(port, { id, actions });
+  weir.meters.addProfile(port, 0, { algorithm: 'srtcm_rfc2697', cir: 0, cbs: 0, ebs: 0 });
+  weir.meters.addPolicy(port, 0, { green: [{ action: 'drop' }], red: SHARED_LISTS.flat() });
+  weir.meters.create(port, 0, { profile: 0, policy: 0, shared: true });
 }
