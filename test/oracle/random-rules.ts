@@ -306,7 +306,7 @@ export function randomRule(r, packet, ports) {
 export function prepare(weir, port) {
   weir.flex.create(port, 0, FLEX_ITEM);
   for (const [id, actions] of SHARED_LISTS.entries()) weir.indirect.create(port, { id, actions });
-  weir.meters.addProfile(port, 0, { algorithm: 'srtcm_rfc2697', cir: 0, cbs: 0, ebs: 0 });
+  weir.meters.addProfile(port, 0, { algorithm: 'srtcm_rfc2697', cir: 0, cbs: 0, ebs: 0, packetMode: true });
   weir.meters.addPolicy(port, 0, { green: [{ action: 'drop' }], red: SHARED_LISTS.flat() });
   weir.meters.create(port, 0, { profile: 0, policy: 0, shared: true });
 }
