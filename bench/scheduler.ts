@@ -39,7 +39,7 @@ const arena = Arena.reserve();
 preferHugePages(arena);
 const heap = new Heap(arena, ROOT + Root.SIZE, () => {});
 const worker = heap.allocate(WorkerRecord.SIZE);
-const frames = createFrames(heap, leaves * BACKLOG, false);
+const frames = createFrames(heap, leaves * BACKLOG);
 const builder = new TreeBuilder(heap, new Reclaimer(arena, [], () => {}), leaves, frames);
 builder.publish(
   tree,

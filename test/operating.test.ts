@@ -198,6 +198,15 @@ test('the shell completes, explains and remembers', async (context) => {
   await shows(/ended with 0/, 'quit', 'Enter');
 });
 
+test('a long load shows a progress bar', async (context) => {
+  const file = scratch()(
+    'long.flow',
+    'flow validate 0 ingress pattern eth / ipv4 / udp / end actions drop / end\n'.repeat(300_000),
+  );
+  const { shows } = terminal(context, 'check', file);
+  await shows(/long\.flow █*░+ +\d+%/);
+});
+
 test('top fits 80 by 24, with every section', async (context) => {
   const job = await forwarder('--rules', example('subscribers.flow'));
   job.ctl(COUNT);

@@ -1,7 +1,10 @@
 import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
+import { background } from './support/cli.js';
+import { openLab } from './support/hosts.js';
 import { needs } from './support/needs.js';
+import { Rig } from './support/rig.js';
 
 test('the tutorial works as written, and prints what its comments say', (context) => {
   needs(context, 'root', 'ip', 'ping');
@@ -17,4 +20,22 @@ test('the tutorial works as written, and prints what its comments say', (context
   });
   expect(status, stderr).toBe(0);
   for (const said of script.match(/(?<=^# ).*/gm)) expect(stdout).toContain(said);
+});
+
+test("the README's first screen works as written", async (context) => {
+  const lab = openLab(context);
+  const [screen] = readFileSync('README.md', 'utf8').split('\n## ');
+  const lines = screen.match(/(?<=```sh\n).*?(?=\n```)/gs).flatMap((block) => block.split('\n'));
+  // CI has run `npm ci`, and is running `npm test`.
+  const commands = lines
+    .filter((line) => !line.includes('npm test'))
+    .map((line) => line.replace(/^(npm ci &&|sudo) /, ''));
+  lab.run('switch', 'ip link add a0 type veth peer name a1');
+  expect(commands).toHaveLength(3);
+  for (const command of commands) {
+    const ending = command.includes('weir run') ? ' --duration 0.1' : '';
+    const job = background(...lab.command('switch', 'sh', '-c', command + ending));
+    expect(await job.exited, job.stderr).toBe(0);
+  }
+  new Rig().script(screen.match(/(?<=```\n)flow .*?(?=```)/s)[0]);
 });

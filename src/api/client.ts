@@ -10,6 +10,9 @@ import type { Connection } from './connection.js';
 import { TablePlan } from './table-plan.js';
 
 export class Client {
+  /** Whether a script is running, and whether anything else has made objects that only their text could describe. */
+  scripting = false;
+  unscripted = false;
   private readonly scopes: Scope[] = [];
   private readonly formNumbers = new WeakMap<Form, number>();
   /** By port and id. They hold while the catalogue's version stays. */
@@ -17,17 +20,24 @@ export class Client {
   private readonly known = new Map<string, unknown>();
   private readonly interned = new Map<string, number>();
   private version = 0;
+  private portChanges = 0;
   private lastKey = -1;
   private lastTable?: TablePlan;
 
   constructor(
     readonly connection: Connection,
-    readonly limits: Limits,
+    public limits: Limits,
   ) {}
+
+  /** Call when making or changing something that has a pattern or actions. */
+  noteChange(): void {
+    this.unscripted ||= !this.scripting;
+  }
 
   /** Throws if there is no such port. */
   scope(port: number): Scope {
-    if (!(Number.isInteger(port) && port >= 0 && port < this.limits.ports)) {
+    if (this.connection.arena.get32(ROOT, Root.portChanges) !== this.portChanges) this.readLimits();
+    if (!(Number.isInteger(port) && port >= 0 && port < this.limits.ports) || this.limits.absent.includes(port)) {
       throw new FlowError('unspecified', noSuch('port', port, this.limits), { field: 'port' });
     }
     this.scopes[port] ??= {
@@ -101,6 +111,12 @@ export class Client {
     const key = JSON.stringify(value);
     if (!this.interned.has(key)) this.interned.set(key, this.connection.call('intern', value));
     return this.interned.get(key) as number;
+  }
+
+  private readLimits(): void {
+    this.portChanges = this.connection.arena.acquire(ROOT, Root.portChanges);
+    this.limits = this.connection.call('limits');
+    for (const scope of this.scopes) if (scope) Object.assign(scope, this.limits);
   }
 
   private refresh(): void {

@@ -2,6 +2,7 @@ import { MessageChannel, MessagePort, receiveMessageOnPort } from 'node:worker_t
 import type { Calls } from '../control/controller.js';
 import { type Answer, type Request, unpackError } from '../control/events.js';
 import type { LineRequest } from '../control/server.js';
+import { threadExists } from '../linux/thread.js';
 import type { Arena } from '../memory/arena.js';
 import { ROOT, Root } from '../memory/root.js';
 
@@ -38,7 +39,9 @@ export class Connection {
   /** Sleeps until the control thread has changed a word, or for a while. */
   waitFor(word: number, seen: number): void {
     this.checkOpen();
-    Atomics.wait(this.arena.i32, word, seen, RECHECK_MILLISECONDS);
+    if (Atomics.wait(this.arena.i32, word, seen, RECHECK_MILLISECONDS) !== 'timed-out') return;
+    // A thread that runs out of memory ends without a word.
+    if (!threadExists(this.arena.get32(ROOT, Root.controlThread))) this.arena.publish(ROOT, Root.controlEnded, 1);
   }
 
   checkOpen(): void {

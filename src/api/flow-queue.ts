@@ -195,6 +195,11 @@ export class FlowQueue<UserData = unknown> {
     this.ring.close();
   }
 
+  /** @internal */
+  abandon(): void {
+    this.ring.abandon();
+  }
+
   private begin(kind: number, valueBytes: number): number {
     const operation = this.ring.length < this.size ? this.ring.begin(kind, valueBytes) : 0;
     if (!operation)
@@ -203,6 +208,7 @@ export class FlowQueue<UserData = unknown> {
   }
 
   private commit(operation: number, id: number, { postpone, userData }: QueueOptions<UserData>): number {
+    this.client.noteChange();
     this.ring.commit(operation, this.port, id, userData);
     if (!postpone) this.ring.push();
     return id;

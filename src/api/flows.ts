@@ -42,9 +42,10 @@ const namesSomething = ({ references }: ActionShape): boolean =>
 
 /** rte_flow. Each call returns when its change is in force on every worker, or throws a `FlowError` and changes nothing. */
 export class Flows {
-  private readonly lowering = new RuleLowering();
-  private readonly ring: OperationRing<Done>;
-  private readonly queues = new Map<string, FlowQueue>();
+  // These belong to one configuration.
+  private lowering = new RuleLowering();
+  private ring: OperationRing<Done>;
+  private queues = new Map<string, FlowQueue>();
 
   /** @internal */
   constructor(private readonly client: Client) {
@@ -53,6 +54,7 @@ export class Flows {
 
   /** Returns the rule's id, which is the port's highest live id plus 1. */
   create(port: number, rule: Rule): number {
+    this.client.noteChange();
     return this.perform((done) => this.createSoon(this.prepare(port, rule), done));
   }
 
@@ -69,6 +71,7 @@ export class Flows {
     const { arena } = this.client.connection;
     const scope = this.client.scope(port);
     const old = this.client.ask('formOfRule', port, id);
+    this.client.noteChange();
     actionSignature(actions, scope);
     const plan = new ActionPlan(
       actions,
@@ -91,6 +94,11 @@ export class Flows {
   /** Destroys every rule that was created on the port, those in template tables too. */
   flush(port: number): void {
     this.client.ask('flushRules', port);
+  }
+
+  /** The tables of a rule, or of all the port's, and their code in WebAssembly's text format. It is for people to read. */
+  dump(port: number, id?: number): string {
+    return this.client.ask('dumpRules', port, id);
   }
 
   /** By group, then priority, then id. */
@@ -154,6 +162,7 @@ export class Flows {
       );
     }
     if (plan.passthru) throw new FlowError('action', 'passthru has no later rule to pass to in miss actions');
+    this.client.noteChange();
     this.client.ask('setMissActions', port, where.group, { form: actionsOnly(plan), data: plan.data(actions, scope) });
   }
 
@@ -239,13 +248,32 @@ export class Flows {
     for (const queue of this.queues.values()) queue.waitUntilDone();
   }
 
+  /**
+   * Turns to the configuration that is being prepared. Returns what ends that, told whether it has been put in force.
+   * @internal
+   */
+  turnToReplacement(): (isInForce: boolean) => void {
+    const { connection } = this.client;
+    const { lowering, ring, queues } = this;
+    [this.ring, this.lowering, this.queues] = [
+      new OperationRing(connection, connection.call('openOwnQueue')),
+      new RuleLowering(),
+      new Map(),
+    ];
+    return (isInForce) => {
+      for (const queue of (isInForce ? queues : this.queues).values()) queue.abandon();
+      if (!isInForce) [this.lowering, this.ring, this.queues] = [lowering, ring, queues];
+    };
+  }
+
   /** @internal */
   close(): void {
     this.closeQueues(() => true);
     this.ring.close();
   }
 
-  private closeQueues(which: (queue: FlowQueue) => boolean): void {
+  /** @internal */
+  closeQueues(which: (queue: FlowQueue) => boolean): void {
     for (const [name, queue] of this.queues) if (which(queue) && this.queues.delete(name)) queue.close();
   }
 

@@ -5,15 +5,20 @@ import type { WorkerInfo } from '../control/controller.js';
 import { type ThreadEvent, unpackError } from '../control/events.js';
 import { type ForwarderOptions, settle } from '../control/options.js';
 import type { Overview } from '../control/overview.js';
-import type { PortInfo } from '../control/port-set.js';
+import type { PortInfo } from '../control/port.js';
 import type { ControlTask } from '../control/server.js';
 import type { Statistics } from '../control/statistics.js';
+import type { Heirs } from '../control/succession.js';
 import type { Trace } from '../control/tracer.js';
 import { checkNumber } from '../flow/attributes.js';
+import { FlowError } from '../flow/errors.js';
 import type { Limits } from '../flow/scope.js';
 import { Arena } from '../memory/arena.js';
 import { MAX_FRAME } from '../memory/frame-pool.js';
+import { MAX_PORTS, ROOT, Root } from '../memory/root.js';
+import { SetupError } from '../ports/device.js';
 import type { LogLevel } from '../ports/port.js';
+import { type PortSpec, toPortSpec } from '../ports/spec.js';
 import type { SharedForwarder } from './attachment.js';
 import { Capture, type CaptureOptions } from './capture.js';
 import { Client } from './client.js';
@@ -41,7 +46,7 @@ export interface ForwarderEvents {
   drained: [];
   /** Rules and indirect actions that have just had no hit for their `age` timeout. */
   aged: [Aged];
-  /** A thread has failed, and the forwarder cannot go on. Close it. */
+  /** The control thread has died, or a worker could not be replaced. The forwarder cannot go on: close it. */
   error: [Error];
 }
 
@@ -69,12 +74,15 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
   readonly traffic: Traffic;
   /** The logical Rx and Tx queues of each port. */
   readonly queues: number;
-  private readonly client: Client;
+  /** @internal */
+  readonly client: Client;
   private readonly claims: RxQueue[] = [];
   private injector?: Injector;
   private readonly exited: Promise<unknown>;
   private pool?: WorkerPool;
   private stopping?: Promise<void>;
+  /** The control thread has died, or has been told to end. */
+  private isOver = false;
 
   private constructor(
     control: Worker,
@@ -93,7 +101,8 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
     this.templates = new Templates(this.client);
     this.indirect = new IndirectActions(this.client);
     this.exited = new Promise((resolve) => control.once('exit', resolve));
-    control.on('message', (event) => this.handle(event)).on('error', (error) => this.emit('error', error));
+    control.on('message', (event) => this.handle(event)).on('error', (error) => this.lose(error));
+    control.once('exit', () => this.lose(new Error('it ended')));
   }
 
   /** Opens the ports. No packet is read, and no output file touched, before `start`. */
@@ -147,6 +156,49 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
     this.client.ask('setPortStopped', port, stopped);
   }
 
+  /** Opens a port, at any time, and returns its number: the lowest free one, unless `id` names another. */
+  attachPort(spec: string | PortSpec, id?: number): number {
+    checkNumber('the port', id, 0, MAX_PORTS - 1);
+    return this.connection.call('attachPort', toPortSpec(spec), id);
+  }
+
+  /** Closes a port, and destroys all that was created on it. Packets for it are dropped as `no-port`. */
+  detachPort(port: number): void {
+    this.client.scope(port);
+    this.flow.closeQueues((queue) => queue.port === port);
+    for (const claim of this.claims) if (claim.port === port) claim.release();
+    this.client.ask('detachPort', port);
+  }
+
+  /** Ends the thread of one of `workers()`, such as a stalled one, and starts another. The packets in its hand are lost. */
+  restartWorker(index: number): void {
+    checkNumber('the worker', index, 0, this.workers().length - 1);
+    if (!this.pool?.restart(index)) throw new FlowError('state', `worker ${index} is not running`);
+  }
+
+  /**
+   * Runs `build` on an empty configuration, and if it returns heirs puts that in force in one step.
+   * @internal
+   */
+  replaceConfiguration(build: () => Heirs | undefined): void {
+    const { connection, client, flow } = this;
+    if (connection.call('countThreads') > 1)
+      throw new FlowError('state', 'the configuration cannot be replaced while other threads are attached');
+    flow.settle();
+    connection.call('beginReplacement');
+    let [finish, isInForce] = [(_: boolean): void => {}, false];
+    try {
+      finish = flow.turnToReplacement();
+      const heirs = build();
+      if (!heirs) return;
+      connection.call('completeReplacement', heirs);
+      [isInForce, client.unscripted] = [true, false];
+    } finally {
+      if (!isInForce) connection.call('abandonReplacement');
+      finish(isInForce);
+    }
+  }
+
   /** From now on the packets of an Rx queue go to the application, and not to the paired port. */
   claim(port: number, queue: number): RxQueue {
     checkNumber('queue', queue, 0, this.queues - 1);
@@ -162,6 +214,7 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
 
   /** Lets another thread change the rules: it passes the result to `attach`. */
   share(): SharedForwarder {
+    this.client.unscripted = true;
     return { port: this.connection.extend(), memory: this.connection.arena.memory, limits: this.client.limits };
   }
 
@@ -169,11 +222,16 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
   async start(): Promise<void> {
     if (this.pool || this.stopping) throw new Error('a forwarder starts only once');
     this.connection.call('prepareOutputs');
-    const pool = new WorkerPool(loadPiscina(), this.connection, this.workers().length, (event) => this.handle(event));
+    const pool = new WorkerPool(
+      loadPiscina(),
+      this.connection,
+      this.workers().map(({ name }) => name),
+      (event) => this.handle(event),
+    );
     this.pool = pool;
     await pool.ready;
     pool.finished.catch((error) => {
-      if (!this.stopping) this.emit('error', error);
+      if (!this.stopping && !this.isOver) this.emit('error', error);
     });
     if (!this.stopping) this.connection.call('start');
   }
@@ -196,8 +254,9 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
   /** Stops, and ends every thread. */
   async close(): Promise<void> {
     try {
-      await this.stop();
+      await (this.isOver ? this.pool?.destroy() : this.stop());
     } finally {
+      this.isOver = true;
       this.connection.hangUp('close');
       await this.exited;
     }
@@ -207,6 +266,13 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
     if (event.type === 'log') this.emit('log', { level: event.level, message: event.message });
     else if (event.type === 'aged') this.emit('aged', event.aged);
     else if (event.type === 'drained') this.emit('drained');
-    else if (event.type === 'failed') this.emit('error', unpackError(event.error));
+    else if (event.type === 'failed') this.lose(unpackError(event.error));
+  }
+
+  private lose(cause: Error): void {
+    this.connection.arena.publish(ROOT, Root.controlEnded, 1);
+    if (this.isOver) return;
+    this.isOver = true;
+    this.emit('error', Object.assign(new SetupError(`the control thread has died: ${cause.message}`), { cause }));
   }
 }

@@ -15,6 +15,7 @@ export class FlexItems {
   create(port: number, id: number, definition: FlexDefinition): void {
     checkNumber('id', id, 0, 0xffff);
     const item = buildFlexItem(definition, this.client.connection.call('nameFlexItem'), this.client.scope(port));
+    this.client.noteChange();
     this.client.ask('addFlexItem', port, id, item);
   }
 
@@ -70,9 +71,10 @@ export class Tunnels {
   }
 
   /** For a rule's `tunnelSet` and `tunnelMatch`. A port has one tunnel of each type, so a repeat gives the same id. */
-  create(port: number, type: TunnelType): number {
+  create(port: number, type: TunnelType, id?: number): number {
+    checkNumber('id', id, 1, 0xffff);
     checkChoice('the type', type, TUNNEL_TYPES);
-    return this.client.ask('addTunnel', port, type);
+    return this.client.ask('addTunnel', port, type, id);
   }
 
   destroy(port: number, id: number): void {

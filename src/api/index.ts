@@ -3,7 +3,7 @@ export type { WorkerInfo } from '../control/controller.js';
 export type { ColorSource, Meter, MeterCounts, MeterSettings } from '../control/meters.js';
 export type { ForwarderOptions } from '../control/options.js';
 export type { Overview, WorkerLoad } from '../control/overview.js';
-export type { PortInfo } from '../control/port-set.js';
+export type { PortInfo } from '../control/port.js';
 export type { FlowConfiguration, FlowInfo } from '../control/queue-settings.js';
 export type { ActionState, RuleCount, RuleInfo } from '../control/rule-calls.js';
 export type { PortStatistics, Statistics } from '../control/statistics.js';

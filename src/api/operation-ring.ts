@@ -131,6 +131,11 @@ export class OperationRing<Tag> {
     this.closed = true;
   }
 
+  /** For a ring whose memory has gone with its configuration. */
+  abandon(): void {
+    [this.closed, this.length] = [true, 0];
+  }
+
   private at(count: number): number {
     return this.queue + QueueRecord.ring.offset + (count & (this.bytes - 1));
   }

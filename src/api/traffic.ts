@@ -66,6 +66,7 @@ export class Traffic {
   addWredProfile(port: number, id: number, profile: WredProfile): void {
     checkNumber('id', id);
     checkWredProfile(profile);
+    if (profile.packetMode) this.client.noteChange();
     this.client.ask('addTrafficObject', port, 'WRED profile', id, profile);
   }
 
@@ -85,6 +86,7 @@ export class Traffic {
 
   /** Adds a context that watches the sum of several leaves' queues, or gives it another profile. */
   setSharedWred(port: number, id: number, profile: number): void {
+    this.client.noteChange();
     checkNumber('id', id);
     this.client.ask('addTrafficObject', port, 'shared WRED context', id, { profile });
   }

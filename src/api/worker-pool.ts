@@ -1,54 +1,85 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { MessageChannel } from 'node:worker_threads';
 import type { Piscina } from 'piscina';
+import { shortName } from '../control/crew.js';
 import type { Emit, ThreadEvent } from '../control/events.js';
 import type { WorkerTask } from '../datapath/plan.js';
 import type { Connection } from './connection.js';
 import { entryPoint } from './threads.js';
 
-/** The workers: a piscina pool in which each thread has one long task. */
+const RETRY_MILLISECONDS = 5;
+
+/** The workers: a piscina pool in which each thread has one long task. A worker that dies is replaced. */
 export class WorkerPool {
   /** Settles when every worker is ready to forward. */
   readonly ready: Promise<void>;
-  /** Settles when every worker has returned, or one has failed. */
+  /** Settles when every worker has returned, or one could not be started. */
   readonly finished: Promise<unknown>;
   private readonly pool: Piscina<WorkerTask, void>;
+  /** By name: what ends the thread of each task, and the tasks that have come as far as forwarding. */
+  private readonly switches = new Map<string, AbortController>();
+  private readonly running = new Set<string>();
+  private destroyed = false;
 
   constructor(
     Pool: typeof Piscina,
     private readonly connection: Connection,
-    size: number,
-    emit: Emit,
+    private readonly names: readonly string[],
+    private readonly emit: Emit,
   ) {
     this.pool = new Pool({
       filename: entryPoint('datapath').href,
-      minThreads: size,
-      maxThreads: size,
+      minThreads: names.length,
+      maxThreads: names.length,
       atomics: 'disabled',
       recordTiming: false,
       // The application's own flags, such as a loader or --input-type, are not for these threads.
       execArgv: [],
     });
-    let starting = size;
     const started = new Promise<void>((resolve) =>
       this.pool.on('message', (event: ThreadEvent) => {
         if (event.type !== 'ready') emit(event);
-        else if (--starting === 0) resolve();
+        else if (this.running.add(event.worker as string).size === names.length) resolve();
       }),
     );
-    this.finished = Promise.all(Array.from({ length: size }, (_, index) => this.launch(index)));
+    this.finished = Promise.all(names.map((_, index) => this.keepRunning(index)));
     this.ready = Promise.race([started, this.finished]).then(() => {});
   }
 
+  /** Ends a worker's thread wherever it is. Returns false if it is still starting. */
+  restart(index: number): boolean {
+    const name = this.names[index];
+    if (this.running.has(name)) this.switches.get(name)?.abort();
+    return this.running.has(name);
+  }
+
   destroy(): Promise<void> {
+    this.destroyed = true;
     return this.pool.destroy();
   }
 
-  private launch(index: number): Promise<void> {
-    const { port1, port2: parts } = new MessageChannel();
-    const briefing = this.connection.call('briefWorker', index, port1);
+  private async keepRunning(index: number): Promise<void> {
+    const name = this.names[index];
+    for (;;) {
+      const abort = new AbortController();
+      this.switches.set(name, abort);
+      try {
+        return await this.launch(index, abort.signal);
+      } catch (error) {
+        if (this.destroyed || !this.running.delete(name)) throw error;
+        const fate = abort.signal.aborted ? 'was ended' : `has died (${(error as Error).message})`;
+        this.emit({ type: 'log', level: 'warning', message: `${shortName({ name })} ${fate}, and is being replaced` });
+      }
+      while (!this.connection.call('recoverWorker', index)) await sleep(RETRY_MILLISECONDS);
+    }
+  }
+
+  private launch(index: number, signal: AbortSignal): Promise<void> {
+    const [parts, orders] = [new MessageChannel(), new MessageChannel()];
+    const briefing = this.connection.call('briefWorker', index, parts.port1, orders.port1);
     return this.pool.run(
-      { ...briefing, memory: this.connection.arena.memory, parts },
-      { transferList: [parts] as never },
+      { ...briefing, memory: this.connection.arena.memory, parts: parts.port2, orders: orders.port2 },
+      { transferList: [parts.port2, orders.port2] as never, signal },
     );
   }
 }

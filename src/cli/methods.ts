@@ -68,11 +68,9 @@ export function methodsOf(forwarder: Forwarder, quit: () => void) {
     trace({ port = 0, hex, pattern }: { port?: number; hex?: string; pattern?: string }) {
       const frame = pattern === undefined ? frameOfHex(text(hex, 'hex')) : frameOf(itemsOf(pattern, session));
       const trace = forwarder.trace(port, frame);
-      const located = <T extends { port: number; id: number; table?: boolean }>(
-        rule?: T,
-      ): (T & { origin?: string }) | undefined => {
-        const { files = [], lines = [] } = (rule && !rule.table && session.origins[rule.port]) || {};
-        return rule && files[rule.id] ? { ...rule, origin: `${files[rule.id]}:${lines[rule.id]}` } : rule;
+      const located = <T extends { port: number; id: number }>(rule?: T): (T & { origin?: string }) | undefined => {
+        const source = rule && session.journal.rules[rule.port].get(rule.id);
+        return rule && source ? { ...rule, origin: `${source.file}:${source.line}` } : rule;
       };
       const visits = trace.visits.map((visit) => ({
         ...visit,

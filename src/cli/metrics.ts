@@ -45,6 +45,8 @@ export function formatMetrics({ ports, statistics, workers, rules, meters, nodes
     ),
     family('queued_packets', 'Packets on their way through.', [[{}, statistics.queued]]),
     family('memory_used_bytes', 'Shared memory in use.', [[{}, statistics.memory.used]]),
+    family('worker_restarts_total', 'Workers that died and were replaced.', [[{}, statistics.workers.restarts]]),
+    family('workers_stalled', 'Workers that are stalled.', [[{}, statistics.workers.stalled]]),
     family('worker_idle_seconds_total', 'Time without work.', byWorker('idleSeconds')),
     family('worker_bursts_total', 'Turns that moved packets.', byWorker('bursts')),
     family('worker_packets_total', 'Packets moved.', byWorker('packets')),
@@ -79,13 +81,17 @@ export function formatMetrics({ ports, statistics, workers, rules, meters, nodes
 export async function serveMetrics(
   { host, port }: { host: string; port: number },
   snapshot: () => Snapshot,
+  isHealthy: () => boolean,
 ): Promise<{ address: string; close(): void }> {
   const { createServer } = await import('node:http');
-  const routes: Record<string, () => string> = { '/metrics': () => formatMetrics(snapshot()), '/health': () => 'ok\n' };
+  const routes: Record<string, () => [status: number, body: string]> = {
+    '/metrics': () => [200, formatMetrics(snapshot())],
+    '/health': () => (isHealthy() ? [200, 'ok\n'] : [503, 'a worker is stalled\n']),
+  };
   const server = createServer(({ url = '', method }, response) => {
     const path = url.split('?')[0];
-    const status = !Object.hasOwn(routes, path) ? 404 : method === 'GET' || method === 'HEAD' ? 200 : 405;
-    const body = status === 200 ? routes[path]() : 'GET /metrics or /health\n';
+    const refusal = !Object.hasOwn(routes, path) ? 404 : method !== 'GET' && method !== 'HEAD' && 405;
+    const [status, body] = refusal ? [refusal, 'GET /metrics or /health\n'] : routes[path]();
     response.writeHead(status, { 'content-type': 'text/plain; version=0.0.4; charset=utf-8' }).end(body);
   });
   await once(server.listen(port, host), 'listening').catch(({ code, message }) => {

@@ -19,14 +19,18 @@ export function log(level: LogEntry['level'], message: string): void {
   process.stderr.write(`${logging.format(level, message)}\n`);
 }
 
+export function logProblem(problem: ScriptProblem): void {
+  if (logging.format === LOG_FORMATS.json) log(problem.severity, formatProblem(problem));
+  else process.stderr.write(`${formatProblem(problem)}\n`);
+}
+
 /** Runs a script with testpmd's answers and any problems printed, and returns whether it had no error. */
 export function runFile(forwarder: Forwarder, file: string, keepGoing: boolean): boolean {
   let answers = '';
   const bar = new ProgressBar(file);
   const progress = (characters: number): void => bar.update(characters / sizeOf(file));
   const flush = (): void => {
-    if (process.stdout.isTTY) bar.clear();
-    process.stdout.write(answers);
+    bar.interrupt(() => process.stdout.write(answers));
     answers = '';
   };
   const print = (text: string): void => {
@@ -36,8 +40,7 @@ export function runFile(forwarder: Forwarder, file: string, keepGoing: boolean):
   const report = (problem: ScriptProblem): void => {
     bar.clear();
     flush();
-    if (logging.format === LOG_FORMATS.json) log(problem.severity, formatProblem(problem));
-    else process.stderr.write(`${formatProblem(problem)}\n`);
+    logProblem(problem);
   };
   try {
     return runScript(forwarder, { file }, { print, report, progress, keepGoing }).length === 0;

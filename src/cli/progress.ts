@@ -12,7 +12,7 @@ export function sizeOf(path: string): number {
 /** A bar on standard error, if that is a terminal. Work that ends quickly never shows one. */
 export class ProgressBar {
   private nextDraw = performance.now() + QUIET_MILLISECONDS;
-  private drawn = false;
+  private drawn = '';
 
   constructor(private readonly label: string) {}
 
@@ -20,14 +20,21 @@ export class ProgressBar {
     if (!process.stderr.isTTY || Number.isNaN(fraction) || performance.now() < this.nextDraw) return;
     const done = Math.min(1, fraction);
     const bar = '█'.repeat(Math.round(done * WIDTH)).padEnd(WIDTH, '░');
-    process.stderr.write(`\r${this.label.slice(-40)} ${bar} ${String(Math.floor(done * 100)).padStart(3)}%`);
+    this.drawn = `\r${this.label.slice(-40)} ${bar} ${String(Math.floor(done * 100)).padStart(3)}%`;
+    process.stderr.write(this.drawn);
     this.nextDraw = performance.now() + REDRAW_MILLISECONDS;
-    this.drawn = true;
+  }
+
+  /** Keeps the bar below whatever `write` puts on the terminal. */
+  interrupt(write: () => void): void {
+    if (this.drawn) process.stderr.write('\r\x1b[K');
+    write();
+    if (this.drawn) process.stderr.write(this.drawn);
   }
 
   /** Call before writing anything else. */
   clear(): void {
     if (this.drawn) process.stderr.write('\r\x1b[K');
-    this.drawn = false;
+    this.drawn = '';
   }
 }

@@ -2,20 +2,22 @@ import { accessSync, constants, statSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { type Command, Option } from 'commander';
 import { Forwarder, UsageError } from '../api/index.js';
+import { describeLoad, replaceConfiguration } from '../command/configuration.js';
+import { runScript } from '../command/script.js';
 import { sessionOf } from '../command/session.js';
 import { captureFiles, MAX_QUEUE_FRAMES, MAX_QUEUES } from '../control/options.js';
 import { MAX_WORKERS } from '../memory/worker-record.js';
 import { checkOutputs, fileError } from '../ports/files.js';
 import { toPortSpec } from '../ports/spec.js';
+import { specOfVdev } from '../ports/vdev.js';
 import { cpuList, hostAndPort, seconds, wholeNumber } from './arguments.js';
 import { serveControl } from './control-socket.js';
 import { CONTROL_OPTION } from './ctl.js';
 import { askDirectly, methodsOf } from './methods.js';
 import { serveMetrics } from './metrics.js';
-import { ExitStatus, LOG_FORMATS, log, logging, runFile } from './output.js';
+import { ExitStatus, LOG_FORMATS, log, logging, logProblem, runFile } from './output.js';
 import { runShell } from './shell.js';
 import { summarise } from './summary.js';
-import { specOfVdev } from './vdev.js';
 
 interface RunOptions {
   control?: string;
@@ -70,7 +72,19 @@ async function forward(forwarder: Forwarder, { duration, control, metrics, inter
       (server) => log('info', `control socket ${open(server).path}`),
       (error) => (control ? Promise.reject(error) : log('warning', `there is no control socket: ${error.message}`)),
     );
-    if (metrics) log('info', `metrics at ${open(await serveMetrics(metrics, () => methods.snapshot({}))).address}`);
+    if (metrics)
+      log(
+        'info',
+        `metrics at ${
+          open(
+            await serveMetrics(
+              metrics,
+              () => methods.snapshot({}),
+              () => forwarder.statistics().workers.stalled === 0,
+            ),
+          ).address
+        }`,
+      );
     process.once('SIGINT', finish).once('SIGTERM', finish);
     await Promise.race([forwarder.start(), finished]);
     log('info', 'ready');
@@ -81,6 +95,22 @@ async function forward(forwarder: Forwarder, { duration, control, metrics, inter
     ended.abort();
   }
   await forwarder.stop();
+}
+
+/** A mistake in a file leaves the forwarder as it was, and is no failure of the run. */
+function reload(forwarder: Forwarder, files: readonly string[]): void {
+  if (files.length === 0) {
+    log('warning', 'there is no --rules file to load again');
+    return;
+  }
+  try {
+    const loads = (file: string): boolean => runScript(forwarder, { file }, { report: logProblem }).length === 0;
+    const loaded = replaceConfiguration(sessionOf(forwarder), () => files.every(loads));
+    if (loaded) log('info', `reloaded: ${describeLoad(loaded)}`);
+    else log('error', 'not reloaded: the configuration is as it was');
+  } catch (error) {
+    log('error', `not reloaded: ${(error as Error).message}`);
+  }
 }
 
 /** Returns what ends it. */
@@ -123,6 +153,8 @@ async function run(specs: string[], rules: string[], options: RunOptions): Promi
     log(level, message);
     if (level === 'error') process.exitCode = ExitStatus.failure;
   });
+  const hangUp = (): void => reload(forwarder, rules);
+  process.on('SIGHUP', hangUp);
   try {
     if (!rules.every((file) => runFile(forwarder, file, false))) {
       process.exitCode = ExitStatus.failure;
@@ -144,6 +176,7 @@ async function run(specs: string[], rules: string[], options: RunOptions): Promi
     await forward(forwarder, options).finally(endProgress);
     report(forwarder, statsJson);
   } finally {
+    process.on('SIGHUP', () => {}).off('SIGHUP', hangUp);
     await forwarder.close();
   }
 }

@@ -28,7 +28,7 @@ function nonZero(counts: Record<string, number> = {}): string {
 export function summarise(ports: readonly PortInfo[], statistics: Statistics, rules: readonly RuleCount[]): string {
   const rate = (packets: number): string => `${scaled(packets / (statistics.seconds || 1))}pps`;
   const portRows = statistics.ports.map(({ id, rxPackets, txPackets }) => [
-    `${id} ${ports[id].spec.replace(/=[^,]*\//g, '=')}`,
+    `${id} ${ports.find((port) => port.id === id)?.spec.replace(/=[^,]*\//g, '=') ?? 'detached'}`,
     ...[rxPackets, txPackets].flatMap((packets) => [grouped(packets), rate(packets)]),
   ]);
   const busiest = rules
@@ -48,6 +48,7 @@ export function summarise(ports: readonly PortInfo[], statistics: Statistics, ru
     ...(busiest.length > 0 ? table([['rule', 'hits', 'bytes'], ...ruleRows]) : []),
     `dropped: ${nonZero(statistics.drops) || 'none'}`,
     ...lost,
+    ...(statistics.workers.restarts > 0 ? [`workers replaced: ${statistics.workers.restarts}`] : []),
   ];
   return [`forwarded for ${statistics.seconds.toFixed(2)} s`, ...lines].join('\n  ');
 }

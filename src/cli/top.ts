@@ -38,10 +38,10 @@ function sectionsOf(history: readonly Snapshot[]): string[][][] {
   const ports = now.ports.map(({ id, spec }) => [
     `${id} ${spec.replace(/=[^,]*\//g, '=').slice(0, 12)}`,
     ...(['rx', 'tx'] as const).flatMap((way) => {
-      const packets = ratesOf(history, ({ statistics }) => statistics.ports[id][`${way}Packets`]);
+      const packets = ratesOf(history, ({ statistics }) => statistics.ports[id]?.[`${way}Packets`]);
       return [
         scaled(packets.at(-1) ?? 0),
-        scaled(8 * rate(({ statistics }) => statistics.ports[id][`${way}Bytes`])),
+        scaled(8 * rate(({ statistics }) => statistics.ports[id]?.[`${way}Bytes`])),
         sparkline(packets),
       ];
     }),

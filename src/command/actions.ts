@@ -1,7 +1,9 @@
 /** The grammar of an action list, which follows from the definitions of the actions. */
+
 import type { ActionDefinition, Parameter } from '../flow/actions/definition.js';
 import { ACTIONS, type Action, HARDWARE_ACTIONS } from '../flow/actions/index.js';
-import { BUFFER_INDEX, bufferOf, type Session } from './session.js';
+import { BUFFER_INDEX } from './buffer-set.js';
+import type { Session } from './session.js';
 import { U32, type Words } from './words.js';
 
 const SLASH = ['/'];
@@ -29,7 +31,7 @@ function parseValue(words: Words, session: Session, parameter: Parameter, isMask
   };
   switch (parameter.format) {
     case 'buffer':
-      return bufferOf(session, parameter.buffer, words.number(BUFFER_INDEX));
+      return session.buffers.value(parameter.buffer, words.number(BUFFER_INDEX));
     case 'word':
       return words.keyword(parameter.choices);
     case 'words':
@@ -45,7 +47,7 @@ function parseValue(words: Words, session: Session, parameter: Parameter, isMask
 
 /** What testpmd has for a field that is left out. */
 function unsetValue(session: Session, parameter: Parameter): unknown {
-  if (parameter.format === 'buffer') return bufferOf(session, parameter.buffer, parameter.indexed ? 0 : undefined);
+  if (parameter.format === 'buffer') return session.buffers.value(parameter.buffer, parameter.indexed ? 0 : undefined);
   return parameter.unset
     ? undefined
     : 'width' in parameter

@@ -1,12 +1,14 @@
 /** testpmd's `set` commands, which fill the buffers that later actions and items take their larger values from. */
+
 import { type ConntrackContext, encodeConnection } from '../flow/actions/stateful.js';
 import type { Ipv6Extension } from '../flow/actions/tunnels.js';
 import { buildHeaders } from '../flow/header-builder.js';
 import { ITEMS, type Item } from '../flow/items/index.js';
 import { allOnes, type ValueType } from '../protocol/values.js';
 import { parseActions } from './actions.js';
+import { BUFFER_INDEX, DEFAULT_BUFFERS, makeBuffer } from './buffer-set.js';
 import { parsePattern } from './pattern.js';
-import { BUFFER_INDEX, bufferOf, type Command, type Session } from './session.js';
+import type { Command, Session } from './session.js';
 import { parseInteger, uintType, type Words } from './words.js';
 
 type Version = 'ipv4' | 'ipv6';
@@ -75,14 +77,14 @@ const HEADER_BUFFERS: Record<string, (words: Words, tagged: boolean) => Item[]> 
 function setter(
   name: string,
   about: string,
-  read: (words: Words, session: Session) => [buffer: string, value: unknown],
+  read: (words: Words, session: Session) => [buffer: string, value: unknown, lines?: string[]],
 ): Command {
   return {
     name: `set ${name}`,
     about,
     parse(words, session) {
-      const [buffer, value] = read(words, session);
-      return () => void session.buffers.set(buffer, value);
+      const [buffer, value, lines = [words.since(0)]] = read(words, session);
+      return () => session.buffers.fill(makeBuffer(buffer, value, lines, session.buffers.read));
     },
   };
 }
@@ -153,12 +155,14 @@ export const BUFFER_COMMANDS: Command[] = [
     const values = Object.fromEntries(
       CONNTRACK_WORDS[part === 'com' ? 'com' : 'side'].split(' ').map((name) => [name, words.named(name)]),
     );
+    const before = session.buffers.peek('conntrack');
     const context = {
-      ...(bufferOf(session, 'conntrack') as ConntrackContext),
+      ...(before.value as ConntrackContext),
       ...(part === 'com' ? values : { [part]: values }),
     };
     encodeConnection(context);
-    return ['conntrack', context];
+    const others = before.lines.filter((line) => !line.startsWith(`set conntrack ${part}`));
+    return ['conntrack', context, [...others, words.since(0)]];
   }),
   {
     name: 'set flex_pattern',
@@ -169,9 +173,19 @@ export const BUFFER_COMMANDS: Command[] = [
       if (hasMask) words.expect('mask');
       const mask = hasMask ? words.bytes('hex') : undefined;
       return () => {
-        session.buffers.set(`flex_pattern ${id}`, { spec, mask });
+        session.buffers.fill(makeBuffer(`flex_pattern ${id}`, { spec, mask }, [words.since(0)]));
         return { text: `created pattern #${id}` };
       };
+    },
+  },
+  {
+    name: 'unset',
+    about: 'Gives a buffer what it had before it was set',
+    parse(words, session) {
+      const indexed = ['raw_encap', 'raw_decap', 'ipv6_ext_push', 'ipv6_ext_remove', 'sample_actions', 'flex_pattern'];
+      const name = words.keyword([...Object.keys(DEFAULT_BUFFERS), ...indexed], 'buffer');
+      const buffer = indexed.includes(name) ? `${name} ${words.number(uintType(16), 'the index')}` : name;
+      return () => void session.buffers.filled.delete(buffer);
     },
   },
 ];

@@ -1,5 +1,7 @@
 /** Every command, as a tree of the keywords that they start with. */
+import { ATTACH_COMMANDS } from './attaching.js';
 import { BUFFER_COMMANDS } from './buffers.js';
+import { CONFIG_COMMANDS } from './configuration.js';
 import { INDIRECT_COMMANDS } from './flow-indirect.js';
 import { PORT_FLOW_COMMANDS } from './flow-ports.js';
 import { QUEUE_COMMANDS } from './flow-queues.js';
@@ -21,6 +23,8 @@ export const COMMANDS: readonly Command[] = [
   ...PORT_COMMANDS,
   ...METER_COMMANDS,
   ...TRAFFIC_COMMANDS,
+  ...ATTACH_COMMANDS,
+  ...CONFIG_COMMANDS,
 ];
 
 interface Node {
@@ -42,6 +46,7 @@ for (const command of COMMANDS) {
 
 /** Reads a whole command, and returns what running it does. */
 export function parseCommand(words: Words, session: Session): { command: Command; run: Run } {
+  session.buffers.read = [];
   let node = ROOT;
   while (node.next.size > 0) {
     const keyword = node.command ? words.accept(node.next) : words.keyword(node.next, 'command');

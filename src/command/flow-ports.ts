@@ -1,29 +1,38 @@
 /** The commands on what a port has besides rules: flex items, tunnels, isolation and RSS. */
+
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { FlowError, type Forwarder, type RssOptions, SetupError } from '../api/index.js';
 import { RSS_TYPES } from '../flow/rss.js';
 import { TUNNEL_TYPES } from '../flow/scope.js';
 import { MAX_FLEX_FILE, parseFlexJson } from './flex-json.js';
+import { objectName } from './journal.js';
 import type { Command, Run, Session } from './session.js';
+import { sourceOf } from './session.js';
 import { readText } from './source.js';
 import { uintType, type Words } from './words.js';
 
-/** A file is looked for in the working folder, and then beside the script. */
+/** A file is looked for in the working folder, and then beside the script. The JSON itself may stand in its place. */
 function createFlexItem(words: Words, session: Session, port: number, id: number): Run {
-  const [at, name] = [words.at, words.text('a JSON file')];
+  const [at, name] = [words.at, words.path('a JSON file')];
+  const isInline = name.startsWith('{');
   return () => {
     try {
       let text = '';
-      for (const piece of readText(existsSync(name) ? name : resolve(session.folder, name))) {
+      for (const piece of isInline ? [name] : readText(existsSync(name) ? name : resolve(session.folder, name))) {
         text += piece;
         if (text.length > MAX_FLEX_FILE) words.fail(`${name} is longer than ${MAX_FLEX_FILE} characters`, at);
       }
-      session.forwarder.flex.create(port, id, parseFlexJson(text, session));
+      const definition = parseFlexJson(text, session);
+      session.forwarder.flex.create(port, id, definition);
+      const json = JSON.stringify(JSON.parse(text)).replaceAll('#', '\\u0023');
+      const items = [...(definition.inputs ?? []), ...(definition.outputs ?? [])].map(({ item }) => item);
+      const source = sourceOf(session, `flow flex_item create ${port} ${id} ${json}`, port, items);
+      session.journal.objects.set(objectName('flex', port, id), source);
     } catch (error) {
       if (error instanceof SetupError) words.fail(error.message, at);
       if (error instanceof FlowError && error.type !== 'handle' && error.field !== 'port')
-        words.fail(`${name}: ${error.message}`, at);
+        words.fail(isInline ? error.message : `${name}: ${error.message}`, at);
       throw error;
     }
     return { text: `port-${port}: created flex item #${id}` };
@@ -107,9 +116,9 @@ export const PORT_FLOW_COMMANDS: Command[] = [
         };
       }
       words.expect('type');
-      const type = words.keyword(TUNNEL_TYPES);
+      const [type, wanted] = [words.keyword(TUNNEL_TYPES), words.accept(['id']) && words.number()];
       return () => {
-        const id = tunnels.create(port, type);
+        const id = tunnels.create(port, type, wanted);
         return { text: `port ${port}: flow tunnel #${id} type ${type}`, data: { id } };
       };
     },

@@ -1,12 +1,15 @@
 /** The commands that go through a port's flow queues. */
+
 import { FlowError, type FlowQueue, type Forwarder, type PartialAction } from '../api/index.js';
 import { parseActions } from './actions.js';
 import { parseQueuedIndirect } from './flow-indirect.js';
 import { RULE_ID } from './flow-rules.js';
+import type { Undoing } from './journal.js';
 import { boolean, number, parseIds, parseOptions } from './options.js';
 import { parsePattern } from './pattern.js';
 import { agedReply, forEachId, indirectReply } from './replies.js';
 import type { Command, Reply, Run, Session } from './session.js';
+import { sourceOf } from './session.js';
 import type { Words } from './words.js';
 
 type Parser = (words: Words, session: Session, port: number, queue: () => FlowQueue) => Run;
@@ -44,9 +47,14 @@ const VERBS: Record<string, Parser> = {
       actions_template: actionTemplate,
       postpone,
     } = given;
-    const body = parseBody(words, session);
+    const [start, body] = [words.at, parseBody(words, session)];
     return () => {
       const id = queue().create(table, { ...body, index, patternTemplate, actionTemplate }, { postpone });
+      const place = `template_table ${table}${index === undefined ? '' : ` rule_index ${index}`}`;
+      const templates = `pattern_template ${patternTemplate} actions_template ${actionTemplate ?? 0}`;
+      const command = `flow queue ${port} create ${queue().number} ${place} ${templates} postpone no ${words.since(start)}`;
+      const { text, buffers } = sourceOf(session, command, port, body.actions);
+      session.journal.rules[port].set(id, { text, buffers, file: session.file, line: session.line });
       const warnings =
         index === undefined
           ? session.forwarder.templates.unmatchedFields(port, table, patternTemplate, body.pattern)
@@ -63,7 +71,10 @@ const VERBS: Record<string, Parser> = {
     });
     const { pattern, actions } = parseBody(words, session);
     return () => {
-      queue().update(tableOf(session.forwarder, port, id), id, { actionTemplate, actions }, { postpone });
+      const userData: Undoing = {};
+      queue().update(tableOf(session.forwarder, port, id), id, { actionTemplate, actions }, { postpone, userData });
+      const source = sourceOf(session, words.since(words.actions[0] ?? words.at - 1), port, actions);
+      userData.undo = session.journal.updateRule(port, id, source, actionTemplate ?? 0);
       const warnings = pattern.some((item) => Object.keys(item).length > 1)
         ? [{ item: 0, message: "an update keeps the rule's own pattern" }]
         : [];
@@ -105,6 +116,7 @@ const VERBS: Record<string, Parser> = {
 function pull(queue: FlowQueue): Reply {
   const completions = queue.pull(queue.length);
   const failures = completions.filter(({ error }) => error);
+  for (const { userData } of failures.toReversed()) (userData as Undoing | undefined)?.undo?.();
   const succeeded = completions.length - failures.length;
   const lines = [
     `Queue #${queue.number} pulled ${completions.length} operations (${failures.length} failed, ${succeeded} succeeded)`,

@@ -1,11 +1,16 @@
 /** `flow create` and the other commands on plain rules. */
+import { writeFileSync } from 'node:fs';
+import { resolve } from 'node:path';
 import { FlowError, type Forwarder, type Rule, type RuleInfo } from '../api/index.js';
+import { directionOf } from '../flow/attributes.js';
 import { unmatchedFields } from '../flow/conditions.js';
+import { fileError } from '../ports/files.js';
 import { parseActions } from './actions.js';
 import { collect, DIRECTION_OPTIONS, parseOptions } from './options.js';
 import { parsePattern } from './pattern.js';
 import { agedReply, attributeLetters, stateReply } from './replies.js';
 import type { Command, Reply, Session } from './session.js';
+import { sourceOf } from './session.js';
 import { U32, uintType, type Words } from './words.js';
 
 const BEFORE_PATTERN = [
@@ -94,10 +99,14 @@ export const RULE_COMMANDS: Command[] = [
         const warnings = warningsFor(words, rule);
         const suffix = withUserId(rule.userId);
         const prepared = session.forwarder.flow.prepare(port, rule);
-        session.forwarder.flow.createSoon(prepared, (error, id) =>
-          later(error ?? { text: `${ruleCreated(id)}${suffix}`, data: { id }, warnings }),
-        );
-        session.repeats.remember(words, rule, prepared);
+        const { text, buffers } = sourceOf(session, words.since(0), port, rule.actions);
+        const { file, line, journal } = session;
+        session.forwarder.flow.createSoon(prepared, (error, id) => {
+          if (!error) journal.rules[port].set(id, { text, buffers, file, line });
+          later(error ?? { text: `${ruleCreated(id)}${suffix}`, data: { id }, warnings });
+        });
+        // Another line of its form could name another connection, with another direction.
+        if (buffers.length === session.buffers.read.length) session.repeats.remember(words, rule, prepared, buffers);
       };
     },
   },
@@ -118,10 +127,12 @@ export const RULE_COMMANDS: Command[] = [
     parse(words, session) {
       const [port, number] = [words.portNumber(), words.value(USER_ID, 'the rule')];
       words.expect('actions');
-      const [actions, isUserId] = [parseActions(words, session), words.accept(['user_id'])];
+      const [start, actions] = [words.at, parseActions(words, session)];
+      const [text, isUserId] = [words.since(start), words.accept(['user_id'])];
       return () => {
         const id = ruleId(session.forwarder, port, number, isUserId);
         session.forwarder.flow.update(port, id, actions);
+        session.journal.updateRule(port, id, sourceOf(session, text, port, actions));
         return { text: `Flow rule #${id} updated with new actions${withUserId(isUserId && number)}`, data: { id } };
       };
     },
@@ -135,6 +146,38 @@ export const RULE_COMMANDS: Command[] = [
       const { user_id } = parseOptions(words, { rule: () => numbers.push(words.value(USER_ID)), user_id: () => true });
       if (numbers.length === 0) words.unexpected();
       return () => destroyRules(forwarder, port, numbers, Boolean(user_id));
+    },
+  },
+  {
+    name: 'flow next_id',
+    about: "Chooses the id of a port's next rule",
+    parse(words, { forwarder }) {
+      const [port, id] = [words.portNumber(), words.number(uintType(52), 'the id')];
+      return () => forwarder.client.ask('setNextRuleId', port, id);
+    },
+  },
+  {
+    name: 'flow dump',
+    about: 'Shows the tables of rules, and the code that was generated for them',
+    parse(words, session) {
+      const [port, isUserId] = [words.portNumber(), words.accept(['user_id'])];
+      const number = words.keyword(['all', 'rule']) === 'rule' ? words.value(USER_ID) : undefined;
+      const file = words.done ? undefined : resolve(session.folder, words.text('a file'));
+      const append = words.accept(['write', 'append']) === 'append';
+      return () => {
+        const { forwarder } = session;
+        const dump = forwarder.flow.dump(
+          port,
+          number === undefined ? undefined : ruleId(forwarder, port, number, isUserId),
+        );
+        if (!file) return { text: `${dump}${dump && '\n'}Flow dump finished`, data: { dump } };
+        try {
+          if (!session.rehearsing) writeFileSync(file, `${dump}\n`, { flag: append ? 'a' : 'w' });
+        } catch (error) {
+          throw fileError('write', file, error);
+        }
+        return { text: 'Flow dump finished', data: { file } };
+      };
     },
   },
   {
@@ -203,6 +246,9 @@ export const RULE_COMMANDS: Command[] = [
       const actions = parseActions(words, session);
       return () => {
         session.forwarder.flow.setMissActions(port, { group, ...directions }, actions);
+        const key = `${directionOf(directions)} ${directions.transfer ? '' : port} ${group}`;
+        if (actions.length === 0) session.journal.misses.delete(key);
+        else session.journal.misses.set(key, { ...sourceOf(session, words.since(0), port, actions), port });
         return { text: `Group #${group} set miss actions succeeded` };
       };
     },

@@ -1,12 +1,16 @@
 /** The commands on templates and their tables. */
+
 import type { Action, PartialAction, TableOptions } from '../api/index.js';
 import { ACTIONS } from '../flow/actions/index.js';
+import { directionsOf } from '../flow/attributes.js';
 import { INSERTIONS, TABLE_HASHES } from '../flow/templates.js';
 import { parseActions } from './actions.js';
+import { objectName } from './journal.js';
 import { boolean, choice, collect, DIRECTION_OPTIONS, flag, number, parseIds, parseOptions } from './options.js';
 import { parsePattern } from './pattern.js';
 import { forEachId } from './replies.js';
 import type { Command, Run, Session } from './session.js';
+import { sourceOf } from './session.js';
 import type { Words } from './words.js';
 
 const RSS_DEFAULTS = { types: [], key: '', queues: [] };
@@ -166,9 +170,16 @@ export const TEMPLATE_COMMANDS: Command[] = [
         pattern_template_id: number,
         relaxed: boolean,
       });
+      const start = words.at;
       words.expect('template');
       const pattern = parsePattern(words, session);
-      return () => created('Pattern template', templates.createPattern(port, { ...rest, id, pattern }));
+      return () => {
+        const made = templates.createPattern(port, { ...rest, id, pattern });
+        const options = [...directionsOf(rest), ...(rest.relaxed ? ['relaxed yes'] : []), words.since(start)];
+        const text = `flow pattern_template ${port} create pattern_template_id ${made} ${options.join(' ')}`;
+        session.journal.objects.set(objectName('pattern', port, made), sourceOf(session, text, port, pattern));
+        return created('Pattern template', made);
+      };
     },
   },
   {
@@ -183,9 +194,16 @@ export const TEMPLATE_COMMANDS: Command[] = [
         ...DIRECTION_OPTIONS,
         actions_template_id: number,
       });
+      const start = words.at;
       words.expect('template');
       const actions = constantsOf(words, session, parseActions(words, session));
-      return () => created('Actions template', templates.createActions(port, { ...directions, id, actions }));
+      return () => {
+        const made = templates.createActions(port, { ...directions, id, actions });
+        const options = [...directionsOf(directions), words.since(start)];
+        const text = `flow actions_template ${port} create actions_template_id ${made} ${options.join(' ')}`;
+        session.journal.objects.set(objectName('actions', port, made), sourceOf(session, text, port, actions));
+        return created('Actions template', made);
+      };
     },
   },
   {

@@ -1,11 +1,15 @@
 /** testpmd's meter commands. */
+
 import type { MeterProfile, MeterSettings, Meters } from '../api/index.js';
+import type { Action } from '../flow/actions/index.js';
 import { COLORS, type ColorName } from '../memory/packet.js';
 import { PROFILE_FIELDS } from '../qos/meter-profile.js';
 import { ALGORITHMS, COLOR_SOURCES } from '../qos/meter-records.js';
 import { parseActions } from './actions.js';
+import { objectName } from './journal.js';
 import { capabilitiesReply } from './replies.js';
 import type { Command, Reply, Session } from './session.js';
+import { sourceOf } from './session.js';
 import { uintType, type Words } from './words.js';
 
 type Parse = (words: Words, port: number, id: number, session: Session) => (meters: Meters) => Reply | void;
@@ -55,7 +59,14 @@ export const METER_COMMANDS: Command[] = [
       words.expect(`${name[0]}_actions`);
       return [name, parseActions(words, session)];
     });
-    return (meters) => meters.addPolicy(port, id, Object.fromEntries(lists));
+    return (meters) => {
+      const policy: Record<ColorName, Action[]> = Object.fromEntries(lists);
+      meters.addPolicy(port, id, policy);
+      session.journal.objects.set(
+        objectName('policy', port, id),
+        sourceOf(session, words.since(0), port, ...Object.values(policy)),
+      );
+    };
   }),
   command('create port meter', 'Creates a meter from a profile and a policy', (words, port, id) => {
     const options = {

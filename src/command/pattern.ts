@@ -47,11 +47,10 @@ const IRREGULAR: Record<string, (words: Words, item: Fields, session: Session) =
     if (!name) return false;
     const qualifier = words.keyword(['is', 'spec', 'mask']);
     const id = words.number(uintType(16), name);
-    const pattern = session.buffers.get(`flex_pattern ${id}`) as { spec: string; mask?: string } | undefined;
     if (name === 'item') item.handle = qualifier === 'mask' ? (item.handle ?? id) : id;
-    else
-      item.pattern =
-        pattern ?? words.fail(`there is no flex pattern ${id}: "set flex_pattern" must come first`, words.at - 1);
+    else if (session.buffers.filled.has(`flex_pattern ${id}`))
+      item.pattern = session.buffers.value('flex_pattern', id) as Match<Value>;
+    else words.fail(`there is no flex pattern ${id}: "set flex_pattern" must come first`, words.at - 1);
     return true;
   },
 };

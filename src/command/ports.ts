@@ -1,5 +1,8 @@
 /** testpmd's everyday commands on ports and forwarding. */
+
 import type { Forwarder, PortInfo, PortStatistics } from '../api/index.js';
+import { shortName } from '../control/crew.js';
+import { refuseInReplacement } from './configuration.js';
 import { parsePorts } from './flow-ports.js';
 import type { Command, Reply, Session } from './session.js';
 
@@ -12,9 +15,9 @@ function command(name: string, about: string, run: (ports: number[], session: Se
     parse(words, session) {
       const ports = parsePorts(words, session.forwarder);
       return () => {
-        const count = session.forwarder.ports().length;
-        if (ports().some((port) => port >= count))
-          words.fail(`there is no port ${ports()[0]}: there are ${count}`, words.port);
+        const present = session.forwarder.ports().map(({ id }) => id);
+        if (ports().some((port) => !present.includes(port)))
+          words.fail(`there is no port ${ports()[0]}: the ports are ${present.join(', ')}`, words.port);
         return run(ports(), session);
       };
     },
@@ -122,14 +125,32 @@ export const PORT_COMMANDS: Command[] = [
     const lines = Object.entries(drops).flatMap(([reason, count]) => (count > 0 ? `${reason}: ${count}` : []));
     return { text: lines.join('\n') || 'none', data: drops };
   }),
-  simple('quit', 'Ends the forwarder', (_, session) => {
-    session.quitting = true;
-  }),
+  {
+    name: 'quit',
+    about: 'Ends the forwarder',
+    parse: (words, session) => () => {
+      refuseInReplacement(words, session);
+      session.quitting = true;
+    },
+  },
+  {
+    name: 'worker restart',
+    about: "Ends a worker's thread, such as a stalled one, and starts another",
+    parse(words, session) {
+      const names = session.forwarder.workers().map(shortName);
+      const index = names.indexOf(words.keyword(names, 'worker'));
+      return () => {
+        refuseInReplacement(words, session);
+        session.forwarder.restartWorker(index);
+        return { text: 'Done' };
+      };
+    },
+  },
   {
     name: 'load',
     about: 'Runs a script',
     parse(words) {
-      const file = words.text('a file');
+      const file = words.path('a file');
       return () => ({ include: file });
     },
   },

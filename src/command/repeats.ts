@@ -7,6 +7,7 @@
 import type { PreparedRule } from '../api/flows.js';
 import type { Flows } from '../api/index.js';
 import { FlowError, type Rule } from '../api/index.js';
+import type { SetBuffer } from './buffer-set.js';
 import { type Hole, readValue, type Words } from './words.js';
 
 const MOST_REMEMBERED = 8;
@@ -17,6 +18,7 @@ interface Pattern {
   readonly text: RegExp;
   readonly holes: readonly (Pick<Hole, 'type'> & { readonly target: Record<string, unknown>; readonly key: string })[];
   readonly prepared: PreparedRule;
+  readonly buffers: readonly SetBuffer[];
 }
 
 export class Repeats {
@@ -30,7 +32,7 @@ export class Repeats {
     this.patterns = [];
   }
 
-  remember(words: Words, rule: Rule, prepared: PreparedRule): void {
+  remember(words: Words, rule: Rule, prepared: PreparedRule, buffers: readonly SetBuffer[]): void {
     if (rule.userId !== undefined || words.lacksMasks || (++this.misses > PATIENCE && this.misses % PATIENCE !== 0))
       return;
     const open = words.holes.flatMap(({ word, type, owner, key }) => {
@@ -46,13 +48,16 @@ export class Repeats {
     const parts = words.all.map((word, n) =>
       open.some((hole) => hole.word === n) ? '(\\S+)' : word.replace(/\W/g, '\\$&'),
     );
-    this.patterns.unshift({ text: new RegExp(`^\\s*${parts.join('\\s+')}\\s*$`), holes: open, prepared });
+    this.patterns.unshift({ text: new RegExp(`^\\s*${parts.join('\\s+')}\\s*$`), holes: open, prepared, buffers });
     this.patterns.length = Math.min(this.patterns.length, MOST_REMEMBERED);
   }
 
   /** Creates the line's rule and returns its id, or returns -1. */
-  create(line: string, done: Parameters<Flows['createSoon']>[1]): number {
-    for (const { text, holes, prepared } of this.patterns) {
+  create(
+    line: string,
+    done: (error: FlowError | undefined, id: number, port: number, buffers: readonly SetBuffer[]) => void,
+  ): number {
+    for (const { text, holes, prepared, buffers } of this.patterns) {
       const found = text.exec(line);
       if (!found) continue;
       for (let n = 0; n < holes.length; n++) {
@@ -62,7 +67,7 @@ export class Repeats {
       }
       try {
         this.misses = 0;
-        return this.flow.createSoon(prepared, done);
+        return this.flow.createSoon(prepared, (error, id) => done(error, id, prepared.scope.port, buffers));
       } catch (error) {
         if (!(error instanceof FlowError)) throw error;
       }

@@ -1,12 +1,16 @@
 import { dirname, isAbsolute, join } from 'node:path';
 import { FlowError, type Forwarder, SetupError } from '../api/index.js';
+import { UsageError } from '../ports/spec.js';
+import type { SetBuffer } from './buffer-set.js';
 import { parseCommand } from './commands.js';
+import { describeLoad, replaceConfiguration } from './configuration.js';
 import { ruleCreated } from './flow-rules.js';
 import { type Reply, sessionOf } from './session.js';
 import { commandsIn, readText, type SourceCommand } from './source.js';
-import { CommandError, parseInteger, Words } from './words.js';
+import { CommandError, Words } from './words.js';
 
 const MAX_DEPTH = 16;
+const DESTROYING = /destroy|flush|del|detach/;
 
 export interface ScriptProblem {
   readonly severity: 'error' | 'warning';
@@ -52,33 +56,30 @@ export function runScript(
   const file = 'file' in script ? script.file : (script.name ?? 'script');
   const errors: ScriptProblem[] = [];
   const folder = 'file' in script ? dirname(script.file) : (script.folder ?? '.');
+  const wasScripting = forwarder.client.scripting;
   Object.assign(session, { folder, quitting: session.quitting && session.depth > 0 });
 
-  function include(name: string, words: Words): void {
+  function include(name: string, words: Words, replaces?: boolean): void {
     if (session.depth === MAX_DEPTH) words.fail(`scripts load each other more than ${MAX_DEPTH} deep`, 1);
+    const run = (more?: ScriptOptions): boolean => {
+      const found = runScript(
+        forwarder,
+        { file: isAbsolute(name) ? name : join(folder, name) },
+        { ...options, progress: undefined, ...more },
+      );
+      for (const error of found) errors.push(error);
+      return found.length === 0;
+    };
     session.depth++;
     try {
-      errors.push(
-        ...runScript(
-          forwarder,
-          { file: isAbsolute(name) ? name : join(folder, name) },
-          { ...options, progress: undefined },
-        ),
-      );
-    } catch (error) {
-      if (error instanceof SetupError) words.fail(error.message, 1);
-      throw error;
+      const loaded = replaces
+        ? replaceConfiguration(session, () => run({ print: undefined, reply: undefined }))
+        : void run();
+      if (loaded) answer({ text: `Configuration loaded: ${describeLoad(loaded)}`, data: loaded });
     } finally {
       session.depth--;
       session.folder = folder;
     }
-  }
-
-  function created({ text, line }: SourceCommand, id: number): void {
-    const port = Number(parseInteger(/\d\w*/.exec(text)?.[0] ?? ''));
-    session.origins[port] ??= { files: [], lines: [] };
-    session.origins[port].files[id] = file;
-    session.origins[port].lines[id] = line;
   }
 
   function answer({ text, data }: Reply): void {
@@ -97,19 +98,25 @@ export function runScript(
       return;
     }
     for (const warning of outcome.warnings ?? []) report('warning', words.locate(warning), warning.message);
-    if (words.all[0] === 'flow' && words.all[1] === 'create') created(source, (outcome.data as { id: number }).id);
+
     answer(outcome);
-    if (outcome.include) include(outcome.include, words);
+    if (outcome.include) include(outcome.include, words, outcome.replaces);
   }
 
   try {
+    forwarder.client.scripting = true;
     for (const source of commandsIn(
       'file' in script ? counted(readText(script.file), options.progress) : [script.text],
     )) {
-      const repeated = (error: FlowError | undefined, id: number): void => {
+      const repeated = (
+        error: FlowError | undefined,
+        id: number,
+        port: number,
+        buffers: readonly SetBuffer[],
+      ): void => {
         if (error) conclude(source, new Words([]), error);
         else {
-          created(source, id);
+          session.journal.rules[port].set(id, { text: source.text, buffers, file, line: source.line });
           answer({ text: ruleCreated(id), data: { id } });
         }
       };
@@ -122,17 +129,21 @@ export function runScript(
         if (!command.overlaps) {
           forwarder.flow.settle();
           session.repeats.forget();
+          if (DESTROYING.test(source.text)) session.journal.prune(forwarder);
         }
+        [session.file, session.line] = [file, source.line];
         const reply = run((outcome) => conclude(source, words, outcome));
         if (reply) conclude(source, words, reply);
       } catch (error) {
-        if (!(error instanceof CommandError || error instanceof FlowError)) throw error;
+        const isAboutName = error instanceof SetupError || error instanceof UsageError;
+        if (!(isAboutName || error instanceof CommandError || error instanceof FlowError)) throw error;
         forwarder.flow.settle();
-        conclude(source, words, error);
+        conclude(source, words, isAboutName ? new CommandError(error.message, words.at - 1) : error);
       }
       if (source.problem && source.isBinary) break;
     }
   } finally {
+    forwarder.client.scripting = wasScripting;
     forwarder.flow.settle();
     session.repeats.forget();
   }

@@ -1,31 +1,40 @@
-import type { Forwarder, Item, PortStatistics } from '../api/index.js';
+import type { Forwarder } from '../api/forwarder.js';
+import type { PortStatistics } from '../control/statistics.js';
 import type { Culprit, FlowError } from '../flow/errors.js';
+import { BufferSet } from './buffer-set.js';
+import { Journal, needsOf, type ObjectSource } from './journal.js';
 import { Repeats } from './repeats.js';
-import { uintType, type Words } from './words.js';
+import type { Words } from './words.js';
 
 /** What a command answers: testpmd's text, and the same facts as data. */
 export interface Reply {
   readonly text?: string;
   readonly data?: unknown;
-  /** A script to run next. */
+  /** A script to run next, and whether it takes the place of the whole configuration. */
   readonly include?: string;
+  readonly replaces?: boolean;
   readonly warnings?: readonly (Culprit & { readonly message: string })[];
 }
 
-/** What commands share: the forwarder, and the buffers that `set` fills. */
+/** What commands share. */
 export interface Session {
   readonly forwarder: Forwarder;
-  readonly buffers: Map<string, unknown>;
-  /** That of the script which is running. */
-  folder: string;
   readonly repeats: Repeats;
+  buffers: BufferSet;
+  journal: Journal;
+  /** The folder of the script which is running, and the place of its present command. */
+  folder: string;
+  file: string;
+  line: number;
   /** Each port's counts when they were last cleared. */
   readonly cleared: Map<number, PortStatistics>;
-  /** By port and id, where the rules of `flow create` were written. */
-  readonly origins: { files: string[]; lines: number[] }[];
   /** How many scripts are loading one another. */
   depth: number;
   quitting: boolean;
+  /** Scripts are only being tried: they open no device and write no file. */
+  rehearsing?: boolean;
+  /** While a configuration is being loaded: the ports that it has asked for, of those that were attached already. */
+  replacing?: { readonly claimedPorts: number[] };
 }
 
 /** Returns the reply, or gives it to `later` by the time that the forwarder's flows have settled. */
@@ -47,39 +56,25 @@ const sessions = new WeakMap<Forwarder, Session>();
 export function sessionOf(forwarder: Forwarder): Session {
   const session = sessions.get(forwarder) ?? {
     forwarder,
-    buffers: new Map(),
-    folder: '.',
+    repeats: new Repeats(forwarder.flow),
+    buffers: new BufferSet(),
+    journal: new Journal(),
+    ...{ folder: '.', file: '', line: 0 },
     cleared: new Map(),
     depth: 0,
-    origins: [],
     quitting: false,
-    repeats: new Repeats(forwarder.flow),
   };
   sessions.set(forwarder, session);
   return session;
 }
 
-export const BUFFER_INDEX = uintType(3);
-
-const LOOPBACK: Item[] = [
-  { item: 'eth', dst: 'ff:ff:ff:ff:ff:ff' },
-  { item: 'ipv4', src: '127.0.0.1', dst: '255.255.255.255' },
-];
-const overIpv6 = (item: 'gre' | 'udp'): Item[] => [{ item: 'eth' }, { item: 'ipv6' }, { item }, { item: 'mpls' }];
-
-/** What testpmd's buffers hold before they are set. The others are empty. */
-const DEFAULTS: Record<string, unknown> = {
-  vxlan: [...LOOPBACK, { item: 'udp' }, { item: 'vxlan' }],
-  nvgre: [...LOOPBACK, { item: 'nvgre' }],
-  ...{ l2_encap: [{ item: 'eth' }], l2_decap: [{ item: 'eth' }], conntrack: {} },
-  ...{
-    mplsogre_encap: overIpv6('gre'),
-    mplsogre_decap: overIpv6('gre'),
-    mplsoudp_encap: overIpv6('udp'),
-    mplsoudp_decap: overIpv6('udp'),
-  },
-};
-
-export function bufferOf(session: Session, name: string, index?: number): unknown {
-  return session.buffers.get(index === undefined ? name : `${name} ${index}`) ?? DEFAULTS[name] ?? [];
+/** The present command as the journal keeps it. `lists` are its items and actions. */
+export function sourceOf(
+  { buffers }: Session,
+  text: string,
+  port: number,
+  ...lists: (readonly object[])[]
+): ObjectSource {
+  const needs = needsOf(port, lists.flat());
+  return { text, needs, buffers: buffers.readWith(needs) };
 }

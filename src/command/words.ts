@@ -112,6 +112,18 @@ export class Words {
     return this.unexpected();
   }
 
+  /** The rest of the command, so that it can have spaces. Quotes around it are dropped. */
+  path(what: string): string {
+    const parts = [this.text(what)];
+    while (!this.done) parts.push(this.take());
+    return parts.join(' ').replace(/^(["'])(.*)\1$/, '$2');
+  }
+
+  /** The text from a word up to the present one. */
+  since(start: number): string {
+    return this.all.slice(start, this.at).join(' ');
+  }
+
   /** `owner` is what takes the value. By default that is the word before. */
   value(type: ValueType, owner = this.all[this.at - 1]): number | bigint {
     const word = this.peek;

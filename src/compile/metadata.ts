@@ -1,11 +1,12 @@
 /** Code that reads and writes what is known about a packet: its descriptor, and the extras that few rules need. */
+
 import type { Metadata } from '../flow/shape.js';
 import { get, put } from '../memory/access.js';
 import type { Member } from '../memory/layout.js';
 import { Color, Extras, Flag, Packet } from '../memory/packet.js';
-import { PORTS, Port } from '../memory/root.js';
+import { PORTS, Port, PortGroups, Rulebook } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
-import { type I32, min } from '../wasm/expression.js';
+import { type I32, load32, min } from '../wasm/expression.js';
 import type { FunctionBuilder } from '../wasm/function.js';
 import { GOLDEN } from './key-hash.js';
 
@@ -68,3 +69,7 @@ export function writeMetadata(subject: Subject, datum: Datum, value: I32): void 
   const flag = VALID_WITH[datum.member];
   if (flag) setFlag(subject, flag);
 }
+
+/** A port's group 0 in a `Rulebook`. */
+export const firstGroup = (book: I32, port: I32, step: 'ingress' | 'egress' | 'fallback'): I32 =>
+  load32(book.add(port.mul(PortGroups.SIZE)), Rulebook.ports.offset + PortGroups[step].offset);

@@ -84,6 +84,10 @@ export class Ageing implements Resource {
     this.flush();
   }
 
+  dispose(): void {
+    this.workshop.reclaimer.retire(this.wheel);
+  }
+
   read(timer: number): Age {
     this.wake();
     return { aged: this.remaining(timer) <= 0, secondsSinceLastHit: Math.floor(this.idleTime(timer) / SECOND) };

@@ -1,26 +1,36 @@
-/** Everything that the control thread owns, and the calls by which the library reaches it. */
 import type { MessagePort } from 'node:worker_threads';
 import { runtimeModule } from '../compile/runtime/index.js';
-import type { WorkerAddress, WorkerPlan, WorkerTask } from '../datapath/plan.js';
+import type { WorkerAddress, WorkerTask } from '../datapath/plan.js';
+import type { Limits } from '../flow/scope.js';
 import { preferHugePages, wipePages } from '../linux/pages.js';
 import type { Arena } from '../memory/arena.js';
 import { FramePool } from '../memory/frame-pool.js';
 import { Heap } from '../memory/heap.js';
 import { Phase, ROOT, Root } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
+import type { Device } from '../ports/device.js';
+import { createDevice } from '../ports/devices.js';
 import type { Log } from '../ports/port.js';
+import type { PortSpec } from '../ports/spec.js';
 import { optimise } from '../wasm/module.js';
 import { claimCalls } from './claims.js';
+import { Commons } from './commons.js';
+import { Configurations } from './configurations.js';
+import { Crew, shortName } from './crew.js';
 import { Datapath } from './datapath.js';
-import { type Answer, type Emit, packError, type Request } from './events.js';
+import type { Answer, Request } from './events.js';
+import { type Emit, packError } from './events.js';
 import { FlowEngine } from './flow-engine.js';
 import type { Settings } from './options.js';
 import { busiest, type Overview } from './overview.js';
-import { type PortInfo, PortSet } from './port-set.js';
+import type { PortInfo } from './port.js';
+import { PortSet } from './port-set.js';
+import { recoverWorkers } from './recovery.js';
 import { Books, type Statistics } from './statistics.js';
 import { tapCalls } from './tap-calls.js';
 import { type Trace, Tracer } from './tracer.js';
-import { trafficCalls } from './traffic-calls.js';
+
+/** Everything that the control thread owns, and the calls by which the library reaches it. */
 
 const WATCH_MILLISECONDS = 100;
 const SOON_MILLISECONDS = 2;
@@ -30,13 +40,18 @@ export interface WorkerInfo {
   readonly cpu: number;
 }
 
+type Handlers = Record<string, (...values: never[]) => unknown>;
+
 export class Controller {
-  readonly engine: FlowEngine;
+  /** The application's threads that have a line to it. */
+  threads = 1;
   private readonly ports: PortSet;
   private readonly datapath: Datapath;
+  private readonly crew: Crew;
+  private readonly commons: Commons;
+  private readonly configurations: Configurations;
   private readonly books: Books;
-  private readonly trafficCalls: ReturnType<typeof trafficCalls>;
-  private readonly handlers: Record<string, (...values: never[]) => unknown>;
+  private readonly handlers: Handlers;
   private runtime?: WebAssembly.Module;
   private tracer?: Tracer;
   private startedAt?: number;
@@ -46,77 +61,112 @@ export class Controller {
 
   constructor(
     private readonly arena: Arena,
-    private readonly settings: Settings,
+    settings: Settings,
     private readonly emit: Emit,
   ) {
     const log: Log = (level, message) => emit({ type: 'log', level, message });
+    const devices: Device[] = [];
     preferHugePages(arena);
     const heap = new Heap(arena, ROOT + Root.SIZE, (address, size) => wipePages(arena, address, size));
-    this.ports = new PortSet(arena, settings.ports, settings.limits, log);
     try {
-      this.ports.createDevices();
-      this.datapath = new Datapath(heap, settings, this.ports.devices, log);
-      this.ports.watch();
+      for (const spec of settings.ports) devices.push(createDevice(spec));
+      this.datapath = new Datapath(heap, settings, devices);
+      this.crew = new Crew(arena, this.datapath.plans, log);
+      this.ports = new PortSet(heap, this.datapath, this.crew, settings, devices, log);
+      this.ports.open();
     } catch (error) {
-      this.ports.close();
+      for (const device of devices) device.close();
       throw error;
     }
-    this.engine = new FlowEngine(heap, this.datapath, settings, emit, (request) => this.answer(request));
-    const records = this.datapath.plans.map(({ record }) => record);
-    this.books = new Books(arena, records, settings.ports.length, settings.queues);
-    this.trafficCalls = trafficCalls(this.engine, this.datapath, settings.ports.length, settings.queues);
+    const commons = new Commons(heap, this.datapath, settings.queues);
+    this.commons = commons;
+    this.configurations = new Configurations(
+      commons,
+      this.ports,
+      () => new FlowEngine(commons, emit, (request) => this.answer(request)),
+    );
+    this.books = new Books(arena, this.datapath.records, () => this.ports.all.length, settings.queues);
     this.handlers = this.calls();
   }
 
-  answer({ call, values }: Request): Answer {
+  /** The configuration that calls and flow queues change. */
+  get engine(): FlowEngine {
+    return this.configurations.current;
+  }
+
+  perform({ call, values }: Request): unknown {
+    const handlers = call in this.handlers ? this.handlers : (this.engine.calls as Handlers);
+    return handlers[call](...(values as never[]));
+  }
+
+  answer(request: Request): Answer {
     try {
-      return { result: this.handlers[call](...(values as never[])) };
+      return { result: this.perform(request) };
     } catch (error) {
       return { error: packError(error) };
     }
   }
 
+  /** Those that do not belong to a configuration. */
   calls() {
-    const { heap, workers } = this.engine.workshop;
+    const { commons, datapath, ports, crew, books } = this;
     return {
-      ...this.engine.calls(),
-      ...this.trafficCalls,
-      ...tapCalls(this.engine, () => this.datapath.plans.map(({ record }) => record)),
-      ...claimCalls(heap, workers.length, this.settings.queues),
+      ...commons.calls(),
+      ...this.configurations.calls(),
+      ...tapCalls(commons, () => datapath.records),
+      ...claimCalls(commons.workshop.heap, datapath.pipelines.length, commons.queues),
       injectionPoint: (): { ring: number; worker: WorkerAddress } => {
-        const { injectFrom, record, wake } = this.datapath.plans[this.datapath.layout.ioWorkers];
+        const { injectFrom, record, wake } = datapath.plans[datapath.layout.ioWorkers];
         return { ring: injectFrom as number, worker: { record, wake } };
       },
-      describePorts: (): PortInfo[] => this.ports.describe(),
-      describeWorkers: (): WorkerInfo[] => this.datapath.plans.map(({ name, cpu }: WorkerPlan) => ({ name, cpu })),
+      countThreads: (): number => this.threads,
+      limits: (): Limits => ports.limits,
+      describePorts: (): PortInfo[] => ports.describe(),
+      describeWorkers: (): WorkerInfo[] => datapath.plans.map(({ name, cpu }) => ({ name, cpu })),
       statistics: (): Statistics => this.statistics(),
       overview: (): Overview => this.overview(),
       trace: (port: number, frame: Uint8Array): Trace => {
-        this.tracer ??= new Tracer(this.engine, this.settings.ports.length, this.settings.queues);
-        return this.tracer.trace(port, frame, this.datapath.clock().now);
+        this.tracer ??= new Tracer(() => this.configurations.inForce, commons.queues);
+        return this.tracer.trace(port, frame, datapath.clock().now);
       },
-      setPaused: (paused: boolean): void => {
-        this.ports.paused = paused;
-        this.applyPortStates();
+      attachPort: (spec: PortSpec, wanted?: number): number => {
+        const id = ports.attach(spec, wanted);
+        ports.all[id].receivedBefore = books.portTotal(id, 'rxPackets');
+        try {
+          this.configurations.admitPorts();
+        } catch (error) {
+          ports.detach(id);
+          throw error;
+        }
+        datapath.wakeAll();
+        return id;
       },
-      setPortStopped: (port: number, stopped: boolean): void => {
-        this.ports.stopped[stopped ? 'add' : 'delete'](port);
-        this.applyPortStates();
+      prepareOutputs: (): void => ports.startOutputs(),
+      briefWorker: (index: number, parts: MessagePort, orders?: MessagePort): Briefing => {
+        commons.forms.subscribe(index, parts);
+        if (orders) crew.brief(index, orders);
+        this.runtime ??= optimise(runtimeModule());
+        return {
+          runtime: this.runtime,
+          frames: datapath.frames,
+          replaying: datapath.replaying,
+          plan: datapath.plans[index],
+        };
       },
-      prepareOutputs: (): void => {
-        for (const device of this.ports.devices) device.start?.();
+      /** Returns whether the worker's successor can be briefed. */
+      recoverWorker: (index: number): boolean => {
+        recoverWorkers({ commons, crew, ports, books, engine: this.configurations.inForce });
+        return !crew.isBriefed(index);
       },
-      briefWorker: (index: number, parts: MessagePort): Omit<WorkerTask, 'memory' | 'parts'> =>
-        this.briefWorker(index, parts),
       start: (): void => {
         this.startedAt = performance.now();
-        this.datapath.setPhase(Phase.forwarding);
+        datapath.setPhase(Phase.forwarding);
       },
-      stop: (): void => this.datapath.setPhase(Phase.stopping),
+      stop: (): void => datapath.setPhase(Phase.stopping),
       /** Once every worker has returned. */
       closePorts: (): void => {
         this.stoppedAt ??= performance.now();
-        this.ports.close();
+        ports.close();
       },
     };
   }
@@ -127,70 +177,62 @@ export class Controller {
     if (now - this.watchedAt >= WATCH_MILLISECONDS) {
       this.watchedAt = now;
       this.ports.watch();
+      this.crew.watch();
     }
     const draining = this.datapath.replaying && this.startedAt !== undefined && !this.drained;
     if (draining && this.datapath.exhausted) this.finishReplay();
-    const untidy = this.engine.workshop.tidy();
-    if (this.engine.ageing.advance()) return 0;
+    const untidy = this.commons.workshop.tidy();
+    if (this.configurations.inForce.ageing.advance()) return 0;
     return untidy || draining ? SOON_MILLISECONDS : WATCH_MILLISECONDS;
   }
 
   close(): void {
-    this.ports.close();
-    this.datapath.close();
-    this.engine.forms.close();
+    for (const part of [this.ports, this.datapath, this.crew, this.commons.forms]) part.close();
   }
 
   /** Once all that is left waits in leaves, time goes on without input. */
   private finishReplay(): void {
-    const waiting = this.trafficCalls.waitingPackets();
-    const queued = this.books.queued();
+    const { schedulers } = this.commons;
+    const [{ waiting }, queued] = [schedulers, this.books.queued()];
     this.drained = queued === 0;
     if (this.drained) this.emit({ type: 'drained' });
-    else if (queued === waiting && waiting === this.trafficCalls.waitingPackets()) this.datapath.flush();
-  }
-
-  private applyPortStates(): void {
-    this.ports.watch();
-    this.datapath.wakeAll();
+    else if (queued === waiting && waiting === schedulers.waiting) this.datapath.flush();
   }
 
   private overview(): Overview {
-    const { readAllCounts, firstMeters } = this.engine.calls();
-    const workers = this.datapath.plans.map(({ name, record }) => ({
-      name: name.replace('weir-', ''),
-      idleSeconds: this.arena.getFloat(record, WorkerRecord.idleNanoseconds) / 1e9,
-      bursts: this.arena.getFloat(record, WorkerRecord.bursts),
-      packets: this.arena.getFloat(record, WorkerRecord.moved),
+    const { readAllCounts, firstMeters, firstNodes } = this.configurations.inForce.calls;
+    const workers = this.datapath.plans.map((plan) => ({
+      name: shortName(plan),
+      idleSeconds: this.arena.getFloat(plan.record, WorkerRecord.idleNanoseconds) / 1e9,
+      bursts: this.arena.getFloat(plan.record, WorkerRecord.bursts),
+      packets: this.arena.getFloat(plan.record, WorkerRecord.moved),
     }));
-    return { workers, rules: busiest(readAllCounts()), meters: firstMeters(), nodes: this.trafficCalls.firstNodes() };
-  }
-
-  private briefWorker(index: number, parts: MessagePort): Omit<WorkerTask, 'memory' | 'parts'> {
-    const { frames, replaying, plans } = this.datapath;
-    this.engine.forms.subscribe(index, parts);
-    this.runtime ??= optimise(runtimeModule());
-    return { runtime: this.runtime, frames, replaying, plan: plans[index] };
+    return { workers, rules: busiest(readAllCounts()), meters: firstMeters(), nodes: firstNodes() };
   }
 
   private statistics(): Statistics {
-    const { books, startedAt } = this;
-    const kernel = this.ports.kernelCounters();
+    const { books, ports, crew, startedAt } = this;
     const drops = books.drops();
-    drops['link-down'] += this.ports.unsent;
+    drops['link-down'] += ports.unsent;
     const { total, free } = new FramePool(this.arena, this.datapath.frames);
     return {
       seconds: startedAt === undefined ? 0 : ((this.stoppedAt ?? performance.now()) - startedAt) / 1000,
-      ports: books.ports().map((port) => (kernel[port.id] ? { ...port, kernel: kernel[port.id] } : port)),
+      ports: books.ports().map((port) => {
+        const kernel = ports.all[port.id].kernelCounters;
+        return kernel ? { ...port, kernel } : port;
+      }),
       drops,
       copies: books.total('copies'),
       injected: books.total('injected'),
       delivered: books.total('delivered'),
-      memory: { size: this.arena.size, used: this.engine.workshop.heap.used },
-      queued: books.queued() - this.ports.unsent,
+      workers: { restarts: crew.restarts, stalled: crew.stalled },
+      memory: { size: this.arena.size, used: this.commons.workshop.heap.used },
+      queued: books.queued() - ports.unsent,
       frames: { total, free },
     };
   }
 }
 
-export type Calls = ReturnType<Controller['calls']>;
+type Briefing = Omit<WorkerTask, 'memory' | 'parts' | 'orders'>;
+
+export type Calls = ReturnType<Controller['calls']> & FlowEngine['calls'];

@@ -1,4 +1,5 @@
 /** The control thread's side of the workers: their records, frames and rings. */
+
 import type { WorkerAddress, WorkerPlan } from '../datapath/plan.js';
 import { libc } from '../linux/libc.js';
 import { createEvent, signalEvent } from '../linux/poll.js';
@@ -12,17 +13,22 @@ import { Ring } from '../memory/ring.js';
 import { ROOT, Root } from '../memory/root.js';
 import { PortCounters, portCounters, WorkerRecord } from '../memory/worker-record.js';
 import type { Device } from '../ports/device.js';
-import { openDevices } from '../ports/devices.js';
-import type { Log } from '../ports/port.js';
 import { UsageError } from '../ports/spec.js';
-import { chooseLayout, isReplay, type Layout, planWorkers } from './layout.js';
+import { chooseLayout, isReplay, type Layout } from './layout.js';
 import type { Settings } from './options.js';
+import { Wiring } from './wiring.js';
 
 const RING_CAPACITY = 2048;
 /** For each worker: its cache, its burst, and the rings that lead to and from it. */
 const FRAMES_PER_WORKER = 4096;
 
+/** For the kernel's rings of AF_XDP ports that are attached later. */
+const SPARE_FRAMES = 4096;
+
 export class Datapath {
+  readonly wiring: Wiring;
+  /** The most that all devices together may hold. */
+  readonly deviceFrames: number;
   readonly layout: Layout;
   readonly replaying: boolean;
   readonly frames: readonly FrameClass[];
@@ -33,7 +39,6 @@ export class Datapath {
     private readonly heap: Heap,
     private readonly settings: Settings,
     devices: readonly Device[],
-    log: Log,
   ) {
     const allowed = allowedCpus();
     const layout = chooseLayout(settings, devices, allowed.length);
@@ -50,17 +55,26 @@ export class Datapath {
     // AF_XDP locks every frame in memory. Otherwise one costs nothing until it is used.
     this.queueFrames =
       settings.queueFrames ?? Math.max(held > 0 ? 4096 : 16_384, Math.min(2 * settings.queues, 2 ** 17));
-    this.frames = createFrames(heap, held + threads * FRAMES_PER_WORKER + this.queueFrames, held > 0);
-    const queues = openDevices(devices, {
-      heap,
-      frames: this.frames,
-      ioWorkers: layout.ioWorkers || layout.workers,
-      log,
-    });
+    this.deviceFrames = held + SPARE_FRAMES;
+    this.frames = createFrames(heap, this.deviceFrames + threads * FRAMES_PER_WORKER + this.queueFrames);
     const addresses = records.map((record): WorkerAddress => ({ record, wake: createEvent() }));
     const cpus = settings.cpus ?? allowed.toReversed();
     const injectFrom = heap.allocate(PACKET_RING_SIZE);
-    this.plans = planWorkers({ layout, addresses, cpus, queues, injectFrom, createRing: () => this.createRing() });
+    this.wiring = new Wiring({ layout, addresses, cpus, injectFrom, createRing: () => this.createRing() });
+    this.plans = this.wiring.plans;
+  }
+
+  get records(): number[] {
+    return this.plans.map(({ record }) => record);
+  }
+
+  /** Gives every worker the counters of a port, unless it has them. */
+  addCounters(port: number): void {
+    const { heap, settings } = this;
+    for (const counters of this.records.map((record) => portCounters(record, port))) {
+      if (heap.arena.get32(counters, PortCounters.queuePackets)) continue;
+      heap.arena.publish(counters, PortCounters.queuePackets, heap.allocate(alignUp(settings.queues * 8, CACHE_LINE)));
+    }
   }
 
   /** The records of the workers that apply rules. */
@@ -102,15 +116,12 @@ export class Datapath {
   }
 
   private createRecord(counterCopy: number): number {
-    const { heap, settings } = this;
+    const { heap } = this;
     const record = heap.allocate(WorkerRecord.SIZE);
     // Fixed, so that a replay gives the same result on every run.
     heap.arena.set64(record, WorkerRecord.random, BigInt(counterCopy) << 48n);
     heap.arena.set32(record, WorkerRecord.counterOffset, counterCopy * COUNTER_STRIDE);
-    for (let port = 0; port < settings.ports.length; port++) {
-      const counters = heap.allocate(alignUp(settings.queues * 8, CACHE_LINE));
-      heap.arena.set32(portCounters(record, port), PortCounters.queuePackets, counters);
-    }
+
     return record;
   }
 

@@ -7,7 +7,7 @@ import { UsageError } from '../ports/spec.js';
 import type { Aged } from './ageing.js';
 
 export type ThreadEvent =
-  | { readonly type: 'ready' }
+  | { readonly type: 'ready'; readonly worker?: string }
   | { readonly type: 'failed'; readonly error: PackedError }
   | { readonly type: 'drained' }
   | { readonly type: 'aged'; readonly aged: Aged }

@@ -2,7 +2,7 @@ import { type ClassifierContext, compareRanks, rankedList } from '../classify/cl
 import { GroupRecord } from '../classify/records.js';
 import { DIRECTIONS } from '../flow/attributes.js';
 import type { Direction } from '../flow/shape.js';
-import { Port, portRecord, ROOT, Root } from '../memory/root.js';
+import { MAX_PORTS, PortGroups, Rulebook } from '../memory/root.js';
 
 import type { Table } from './table.js';
 
@@ -18,6 +18,8 @@ export class Group {
 
   constructor(
     private readonly context: ClassifierContext,
+    /** Its `Rulebook`. */
+    readonly book: number,
     readonly direction: Direction,
     readonly port: number,
     readonly id: number,
@@ -66,38 +68,47 @@ export class Group {
 
   private countTables(change: number): void {
     const { arena } = this.context.heap;
-    const total = Root[`${this.step}Tables`];
-    arena.publish(ROOT, total, arena.get32(ROOT, total) + change);
+    const total = Rulebook[`${this.step}Tables`];
+    arena.publish(this.book, total, arena.get32(this.book, total) + change);
   }
 }
 
 /** A group exists while something uses it. The switch's groups belong to all ports. */
 export class Groups {
+  /** Their `Rulebook`. */
+  readonly book: number;
   /** By port. */
   readonly fallbacks: Group[] = [];
   private readonly byKey = new Map<number, Group>();
   private readonly byRecord = new Map<number, Group>();
 
-  constructor(
-    private readonly context: ClassifierContext,
-    ports: number,
-  ) {
-    const { arena } = context.heap;
-    arena.publish(ROOT, Root.transfer, this.acquire('transfer', 0, 0).record);
-    for (let port = 0; port < ports; port++) {
-      this.fallbacks[port] = new Group(context, 'ingress', port, 0, undefined, 'fallback');
-      arena.publish(portRecord(port), Port.fallback, this.fallbacks[port].record);
-      for (const direction of ['ingress', 'egress'] as const) {
-        arena.publish(portRecord(port), Port[direction], this.acquire(direction, port, 0).record);
-      }
+  constructor(private readonly context: ClassifierContext) {
+    const { heap } = context;
+    this.book = heap.allocate(Rulebook.SIZE);
+    heap.arena.set32(this.book, Rulebook.transfer, this.acquire('transfer', 0, 0).record);
+    for (let port = 0; port < MAX_PORTS; port++) {
+      const record = this.book + Rulebook.ports.offset + port * PortGroups.SIZE;
+      this.fallbacks[port] = new Group(context, this.book, 'ingress', port, 0, undefined, 'fallback');
+      heap.arena.set32(record, PortGroups.fallback, this.fallbacks[port].record);
+      for (const direction of ['ingress', 'egress'] as const)
+        heap.arena.set32(record, PortGroups[direction], this.acquire(direction, port, 0).record);
     }
+  }
+
+  get all(): Group[] {
+    return [...this.byKey.values(), ...this.fallbacks];
+  }
+
+  /** They must have no rules. */
+  dispose(): void {
+    for (const record of [...this.all.map((group) => group.record), this.book]) this.context.reclaimer.retire(record);
   }
 
   acquire(direction: Direction, port: number, id: number): Group {
     const key = keyOf(direction, port, id);
     let group = this.byKey.get(key);
     if (!group) {
-      group = new Group(this.context, direction, port, id);
+      group = new Group(this.context, this.book, direction, port, id);
       this.byKey.set(key, group);
       this.byRecord.set(group.record, group);
     }

@@ -38,7 +38,7 @@ export interface Meter extends MeterSettings {
 /** Packets that passed, by colour, and those that the policy dropped. */
 export type MeterCounts = Record<ColorName | 'dropped', Count>;
 
-const eachCount = <T>(value: (name: keyof MeterCounts, n: number) => T): Record<keyof MeterCounts, T> =>
+export const eachCount = <T>(value: (name: keyof MeterCounts, n: number) => T): Record<keyof MeterCounts, T> =>
   Object.fromEntries([...COLORS, 'dropped' as const].map((name, n) => [name, value(name, n)])) as never;
 
 interface Used {
@@ -57,7 +57,7 @@ interface Entry extends Used {
 
 export function meterCalls(workshop: Workshop, references: References, replaying: () => boolean) {
   const { arena, heap, reclaimer } = workshop;
-  const profiles = registries<Used & { record: number }>('meter profile');
+  const profiles = registries<Used & { record: number; profile: MeterProfile }>('meter profile');
   const policies = registries<Used & { policy: Policy; chained: readonly Entry[] }>('meter policy');
   const meters = registries<Entry>('meter');
   const [meterAt, profileAt, policyAt] = [new Map<number, Entry>(), new Map<number, Used>(), new Map<number, Used>()];
@@ -163,9 +163,25 @@ export function meterCalls(workshop: Workshop, references: References, replaying
   });
 
   return {
+    meterInventory: (port: number) => ({
+      profiles: [...profiles(port)].map(([id, { profile }]) => ({ id, profile })),
+      policies: policies(port).ids,
+      meters: [...meters(port)].map(([id, { settings }]) => ({ id, settings })),
+    }),
+    meterEntries: (): Entry[] => [...meterAt.values()],
+    /** No rule or indirect action may use them. */
+    clearMeters(port: number): void {
+      for (const id of meters(port).ids) {
+        const { record } = meters(port).remove(id);
+        meterAt.delete(record);
+        retire(record);
+      }
+      for (const id of policies(port).ids) policyAt.delete(policies(port).remove(id).policy.serial);
+      for (const id of profiles(port).ids) this.removeMeterProfile(port, id);
+    },
     addMeterProfile(port: number, id: number, profile: MeterProfile): void {
       profiles(port).add(id, () => {
-        const entry = { record: heap.allocate(ProfileRecord.SIZE), users: 0 };
+        const entry = { record: heap.allocate(ProfileRecord.SIZE), profile, users: 0 };
         writeProfile(arena, entry.record, profile);
         profileAt.set(entry.record, entry);
         return entry;
@@ -200,10 +216,15 @@ export function meterCalls(workshop: Workshop, references: References, replaying
       meters(port).add(id, () => {
         const policy = policies(port).get(settings.policy);
         const entry = { settings, port, id, record: newRecord(port, settings.profile), users: 0, rules: 0 };
+        try {
+          arena.set32(entry.record, MeterRecord.otherCounts, heap.allocate(3 * Counter.SIZE));
+          apply(entry, settings);
+        } catch (error) {
+          retire(entry.record);
+          throw error;
+        }
         policy.users++;
-        arena.set32(entry.record, MeterRecord.otherCounts, heap.allocate(3 * Counter.SIZE));
         meterAt.set(entry.record, entry);
-        apply(entry, settings);
         return entry;
       });
     },

@@ -26,7 +26,7 @@ interface Reading {
   readonly key: Uint8Array;
 }
 
-function nameOf({ layers }: MatchShape, { layer, field }: KeyField): string {
+export function nameOf({ layers }: MatchShape, { layer, field }: KeyField): string {
   if ('member' in field) return field.member === 'source' ? 'the port' : field.member;
   if ('computed' in field) return field.computed.of;
   const [{ name, fields }] = layers[layer].headers;
@@ -57,10 +57,10 @@ export class NearestRules {
   private readonly readers = new Map<number, (worker: number) => number>();
   private worker = 0;
 
-  constructor(private readonly engine: FlowEngine) {}
+  constructor(private readonly inForce: () => FlowEngine) {}
 
   find(group: Group, packet: number): Nearest | undefined {
-    const { rules, workshop } = this.engine;
+    const { rules, workshop } = this.inForce();
     const readings = new Map<number, Reading>();
     let [best, least, compared]: [Nearest | undefined, number, number] = [undefined, Number.POSITIVE_INFINITY, 0];
     for (const [port, index] of rules.indexes.entries()) {
@@ -91,7 +91,7 @@ export class NearestRules {
   }
 
   private read(shape: MatchShape, slot: number, packet: number): Reading {
-    const { arena, heap } = this.engine.workshop;
+    const { arena, heap } = this.inForce().workshop;
     const reader =
       this.readers.get(slot) ??
       instantiate<{ run: () => number }>(optimise(keyModule(shape)), { memory: arena.memory }).run;

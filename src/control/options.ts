@@ -74,5 +74,5 @@ export function settle(options: ForwarderOptions): Settings {
   if (repeated) throw new UsageError(`the interface ${repeated} is given as two ports`);
   checkOutputs(captureFiles(ports, 'rx'), captureFiles(ports, 'tx'));
   const { queues = 16 } = options;
-  return { ...options, ports, queues, limits: { ports: options.ports.length, queues, kernelPorts } };
+  return { ...options, ports, queues, limits: { ports: options.ports.length, queues, kernelPorts, absent: [] } };
 }

@@ -1,11 +1,7 @@
-/** What the library can ask about the things that a port has besides rules: flex items, tunnels, isolation and RSS. */
-import { entropyModule } from '../compile/runtime/index.js';
 import type { RssState } from '../flow/actions/rss.js';
 import type { FlexItem } from '../flow/flex.js';
 import { type TunnelType, tunnelKey } from '../flow/scope.js';
-import type { EntropyField, Form } from '../flow/shape.js';
-import { Packet } from '../memory/packet.js';
-import { instantiate, optimise } from '../wasm/module.js';
+import type { Form } from '../flow/shape.js';
 import type { FlowEngine } from './flow-engine.js';
 import { plural, registries } from './registry.js';
 
@@ -22,14 +18,12 @@ export interface Fallback {
 }
 
 export function portCalls(engine: FlowEngine) {
-  const { workshop, rules, forms, references, interned } = engine;
-  const { arena, heap } = workshop;
+  const { workshop, rules, forms, references } = engine;
   const flexItems = registries<FlexItem>('flex item');
   const tunnels = registries<TunnelType>('tunnel');
   const tunnelUsers = new Map<number, number>();
   const fallbacks: Fallback[] = [];
   let flexSerial = 0;
-  let entropy: Record<EntropyField, (packet: number) => number> | undefined;
 
   references.provide('tunnel', {
     acquire(id, { port }) {
@@ -41,7 +35,12 @@ export function portCalls(engine: FlowEngine) {
   });
 
   return {
-    intern: (value: unknown): number => interned.add(value),
+    flexItemIds: (port: number): number[] => flexItems(port).ids,
+    /** The port must have no rules. */
+    clearPort(port: number): void {
+      for (const registry of [flexItems(port), tunnels(port)]) for (const id of registry.ids) registry.remove(id);
+      fallbacks[port] = {};
+    },
 
     nameFlexItem: (): string => `flex${++flexSerial}`,
     addFlexItem: (port: number, id: number, item: FlexItem): number => flexItems(port).add(id, () => item),
@@ -59,24 +58,13 @@ export function portCalls(engine: FlowEngine) {
       [...tunnels(port)].map(([id, type]) => ({ id, type })),
     describeTunnel: (port: number, id: number): TunnelType => tunnels(port).get(id),
     /** A port has one of each type, and their ids start at 1. */
-    addTunnel(port: number, type: TunnelType): number {
+    addTunnel(port: number, type: TunnelType, id?: number): number {
       const known = [...tunnels(port)].find(([, other]) => other === type);
-      return known?.[0] ?? tunnels(port).add(tunnels(port).size === 0 ? 1 : undefined, () => type);
+      return known?.[0] ?? tunnels(port).add(id ?? (tunnels(port).size === 0 ? 1 : undefined), () => type);
     },
     removeTunnel(port: number, id: number): void {
       tunnels(port).remove(id, () => plural(tunnelUsers.get(tunnelKey(port, id)) ?? 0, 'rule'));
       workshop.catalogueChanged();
-    },
-
-    encapsulationEntropy(field: EntropyField, frame: Uint8Array): number {
-      entropy ??= instantiate<NonNullable<typeof entropy>>(optimise(entropyModule()), { memory: arena.memory });
-      const packet = heap.allocate(Packet.SIZE + frame.length);
-      arena.u8.set(frame, packet + Packet.SIZE);
-      arena.set32(packet, Packet.data, packet + Packet.SIZE);
-      arena.set32(packet, Packet.length, frame.length);
-      const value = entropy[field](packet);
-      heap.free(packet);
-      return value;
     },
 
     describeFallback: (port: number): { isolated: boolean; rss?: RssState } => ({

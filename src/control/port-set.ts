@@ -1,110 +1,250 @@
-/** The forwarder's ports: their devices, their records in the arena, and the state of their links. */
+/** The forwarder's ports: opening and closing their devices, and handing their queues to the workers. */
 
 import type { Limits } from '../flow/scope.js';
-import type { Arena } from '../memory/arena.js';
-import { Packet, Stage } from '../memory/packet.js';
-import { LinkState, Port, portRecord } from '../memory/root.js';
-import { type Device, type LinkReport, NO_MTU } from '../ports/device.js';
-import { createDevice } from '../ports/devices.js';
+import { readLink } from '../linux/interface.js';
+import { SystemError } from '../linux/libc.js';
+import { type Heap, OutOfMemoryError } from '../memory/heap.js';
+import { MAX_PORTS, Phase, ROOT, Root } from '../memory/root.js';
+import { type Device, type DeviceContext, NO_MTU, SetupError } from '../ports/device.js';
+import { createDevice, openDevices } from '../ports/devices.js';
+import { checkOutputs } from '../ports/files.js';
 import type { Log } from '../ports/port.js';
 import { formatPortSpec, type PortSpec } from '../ports/spec.js';
-import { peerOf } from './layout.js';
+import type { Crew } from './crew.js';
+import type { Datapath } from './datapath.js';
+import { captureFiles, type Settings } from './options.js';
+import { LivePort, type PortInfo } from './port.js';
 
-export interface PortInfo {
-  readonly id: number;
-  /** As `--port` takes it. */
-  readonly spec: string;
-  /** How it is driven, such as "1 queue, native, copy". */
-  readonly mode: string;
-  readonly link: LinkReport['state'];
-  readonly stopped: boolean;
-  /** Undefined if frames of any length can be sent. */
-  readonly mtu?: number;
-  /** The port that its Rx queues lead to. */
-  readonly peer: number;
-  /** If it is another port's TAP device to the kernel, that port. */
-  readonly kernelOf?: number;
-}
+/** Looks between attempts to open a device that is back but refuses. */
+const LOOKS_BETWEEN_ATTEMPTS = 10;
 
 export class PortSet {
-  readonly devices: Device[] = [];
-  /** Packets that were still in the kernel's rings when their ports closed. */
+  /** By id. */
+  readonly all: LivePort[];
+  /** Packets that were still in the kernel's rings when their devices closed. */
   unsent = 0;
   /** No port receives. */
   paused = false;
-  readonly stopped = new Set<number>();
-  private readonly links: LinkReport[] = [];
-  private finalCounters?: (Record<string, number> | undefined)[];
+  stopped = new Set<number>();
+  private readonly context: DeviceContext;
+  private outputsStarted = false;
+  private looks = 0;
 
+  /** Takes ownership of the devices of the settings' ports. `open` must follow. */
   constructor(
-    private readonly arena: Arena,
-    private readonly specs: readonly PortSpec[],
-    private readonly limits: Limits,
+    heap: Heap,
+    private readonly datapath: Datapath,
+    private readonly crew: Crew,
+    private readonly settings: Settings,
+    devices: readonly Device[],
     private readonly log: Log,
-  ) {}
-
-  createDevices(): void {
-    const { arena, specs } = this;
-    for (const [port, spec] of specs.entries()) {
-      this.devices.push(createDevice(spec));
-      const peer = this.peerOf(port);
-      const fresh = portRecord(port) + Port.fresh.offset - Packet.source.offset;
-      arena.set16(fresh, Packet.source, port);
-      arena.set16(fresh, Packet.rxPort, port);
-      arena.set16(fresh, Packet.txPort, peer);
-      arena.set8(fresh, Packet.stage, port < this.limits.ports ? Stage.transfer : Stage.egress);
-      arena.set32(portRecord(port), Port.peer, peer);
-    }
+  ) {
+    const { layout, frames } = datapath;
+    const { ports, kernelPorts } = settings.limits;
+    this.context = { heap, frames, ioWorkers: layout.ioWorkers || layout.workers, log };
+    this.all = settings.ports.map((spec, id) =>
+      Object.assign(new LivePort(id, spec, { kernelOf: id < ports ? undefined : kernelPorts.indexOf(id) }), {
+        leaving: devices[id],
+      }),
+    );
   }
 
-  /** Reads every link, and logs each change once. */
-  watch(): void {
-    if (this.finalCounters) return;
-    for (const [port, device] of this.devices.entries()) {
-      const before = this.links[port];
-      const link = device.link() ?? before ?? { state: 'up', mtu: NO_MTU };
-      this.links[port] = link;
-      const stopped = this.stopped.has(port);
-      if (stopped) this.arena.publish(portRecord(port), Port.stopped, 1);
-      this.arena.publish(portRecord(port), Port.mtu, stopped ? 0 : link.mtu);
-      this.arena.publish(portRecord(port), Port.stopped, Number(stopped));
-      this.arena.publish(portRecord(port), Port.paused, Number(stopped || this.paused));
-      this.arena.publish(portRecord(port), Port.link, LinkState[link.state]);
-      const name = `port ${port} (${formatPortSpec(this.specs[port])})`;
-      if (link.state !== (before?.state ?? 'up'))
-        this.log(link.state === 'up' ? 'info' : 'warning', `${name} is ${link.state}`);
-      if (before && link.mtu !== before.mtu) this.log('info', `${name} now has an MTU of ${link.mtu}`);
+  get limits(): Limits {
+    const own = this.all.filter(({ origin }) => origin.kernelOf === undefined);
+    const ports = own[own.length - 1].id + 1;
+    const absent = this.all.filter((port) => port.id < ports && (port.state === 'detached' || !own.includes(port)));
+    const kernelPorts = this.settings.limits.kernelPorts.map((id, port) =>
+      this.all[port].origin.late ? undefined : id,
+    );
+    return { queues: this.settings.queues, ports, kernelPorts, absent: absent.map(({ id }) => id) };
+  }
+
+  /** Those that are not detached. */
+  get present(): LivePort[] {
+    return this.all.filter(({ state }) => state !== 'detached');
+  }
+
+  private get isStopping(): boolean {
+    return this.context.heap.arena.get32(ROOT, Root.phase) === Phase.stopping;
+  }
+
+  /** Opens the devices that some ports have as `leaving`, where they stay if that fails. */
+  open(ports: readonly LivePort[] = this.all): void {
+    for (const { id } of ports) this.datapath.addCounters(id);
+    const queues = openDevices(
+      ports.map(({ leaving }) => leaving as Device),
+      this.context,
+    );
+    this.datapath.wiring.addPorts(
+      ports.map((port, n) => ({ port: port.id, peer: this.peerOf(port), queues: queues[n] })),
+    );
+    for (const port of ports) {
+      Object.assign(port, { device: port.leaving, mode: port.leaving?.mode, leaving: undefined, complaint: undefined });
+      port.look(this.log);
+      this.crew.announce(port.id);
     }
+    this.crew.awaitObedience();
+    this.publish();
+  }
+
+  /** Takes the lowest free number unless one is wanted. The port is pending until `admit`. */
+  attach(spec: PortSpec, wanted?: number): number {
+    const id = wanted ?? this.all.find(({ state }) => state === 'detached')?.id ?? this.all.length;
+    this.checkNewcomer(id, spec);
+    const [port, before] = [new LivePort(id, spec, { late: true }), [...this.all]];
+    port.state = 'pending';
+    try {
+      for (let gap = this.all.length; gap < id; gap++) {
+        this.datapath.addCounters(gap);
+        this.all.push(Object.assign(new LivePort(gap, { type: 'null' }, { late: true }), { state: 'detached' }));
+      }
+      this.all[id] = port;
+      this.connect(port);
+    } catch (error) {
+      this.all.splice(0, this.all.length, ...before);
+      throw error;
+    }
+    this.changed();
+    return id;
+  }
+
+  /** Lets the pending ports receive and send. */
+  admit(): void {
+    for (const port of this.all.filter(({ state }) => state === 'pending')) {
+      if (this.outputsStarted) port.device?.start?.();
+      port.state = 'attached';
+      this.log('info', `${port.name} is attached: ${port.mode}`);
+    }
+    this.publish();
+  }
+
+  /** Its kernel device goes with it. A number that was only pending is as if it had never been used. */
+  detach(id: number): void {
+    const wasPending = this.all[id].state === 'pending';
+    const ports = this.present.filter((port) => port.id === id || port.origin.kernelOf === id);
+    for (const port of ports) {
+      port.state = 'detached';
+      this.stopped.delete(port.id);
+      this.withdraw(port);
+      if (!wasPending) this.log('info', `${port.name} is detached`);
+    }
+    if (this.crew.awaitObedience()) this.closeLeaving();
+    if (wasPending && id === this.all.length - 1 && !this.all[id].leaving) this.all.pop();
+    this.changed();
+  }
+
+  /** Takes a port's queues from the workers. Unless it is detached, `watch` opens it again. */
+  withdraw(port: LivePort): void {
+    if (!port.device) return;
+    [port.leaving, port.device] = [port.device, undefined];
+    this.publish();
+    this.datapath.wiring.removePort(port.id);
+    this.crew.announce(port.id);
+  }
+
+  /** No worker may still have their queues. */
+  closeLeaving(): void {
+    for (const port of this.all) if (port.leaving) this.unsent += port.close();
+  }
+
+  startOutputs(): void {
+    this.outputsStarted = true;
+    for (const { device } of this.all) device?.start?.();
+  }
+
+  /** Call ten times a second. */
+  watch(): void {
+    if (this.isStopping) return;
+    this.looks++;
+    for (const port of this.present) {
+      port.look(this.log);
+      if (port.link.state === 'gone') this.withdraw(port);
+    }
+    if (this.all.some(({ leaving }) => leaving) && this.crew.obedient && this.crew.dead.length === 0)
+      this.closeLeaving();
+    for (const port of this.present) if (!port.device && !port.leaving) this.reopen(port);
+    this.publish();
+  }
+
+  publish(): void {
+    for (const port of this.all)
+      port.publish(this.context.heap.arena, this.peerOf(port), this.stopped.has(port.id), this.paused);
   }
 
   describe(): PortInfo[] {
-    return this.devices.map(({ mode }, id) => {
-      const { state, mtu } = this.links[id];
-      const spec = formatPortSpec(this.specs[id]);
-      return {
-        id,
-        spec,
-        mode,
-        link: state,
-        stopped: this.stopped.has(id),
-        mtu: mtu === NO_MTU ? undefined : mtu,
-        peer: this.peerOf(id),
-        kernelOf: id < this.limits.ports ? undefined : this.peerOf(id),
-      };
-    });
+    return this.present.map((port) => ({
+      id: port.id,
+      spec: formatPortSpec(port.spec),
+      mode: port.mode,
+      link: port.link.state,
+      stopped: this.stopped.has(port.id),
+      mtu: port.link.mtu === NO_MTU ? undefined : port.link.mtu,
+      peer: this.peerOf(port),
+      kernelOf: port.origin.kernelOf,
+    }));
   }
 
-  private peerOf(port: number): number {
-    return port < this.limits.ports ? peerOf(port, this.limits.ports) : this.limits.kernelPorts.indexOf(port);
-  }
-
-  kernelCounters(): (Record<string, number> | undefined)[] {
-    return this.finalCounters ?? this.devices.map((device) => device.kernelCounters?.());
-  }
-
+  /** Once the workers have returned. */
   close(): void {
-    if (this.finalCounters) return;
-    this.finalCounters = this.links.length > 0 ? this.kernelCounters() : [];
-    for (const device of this.devices) this.unsent += device.close();
+    for (const port of this.all) [port.leaving, port.device] = [port.leaving ?? port.device, undefined];
+    this.closeLeaving();
+  }
+
+  /** 0 pairs with 1, and 2 with 3. One that has no partner pairs with itself, but one whose partner was detached does not. */
+  private peerOf({ id, origin }: LivePort): number {
+    const partner = this.all[id ^ 1];
+    return (
+      origin.kernelOf ??
+      (partner && partner.state !== 'pending' && partner.origin.kernelOf === undefined ? partner.id : id)
+    );
+  }
+
+  private connect(port: LivePort): void {
+    const held = this.all.reduce((sum, { device, leaving }) => sum + ((device ?? leaving)?.framesHeld ?? 0), 0);
+    port.leaving = createDevice(port.spec, this.datapath.deviceFrames - held);
+    try {
+      if (this.datapath.replaying && port.leaving.input !== 'none')
+        throw new SetupError("a replay keeps its captures' time, so no other input can join it");
+      this.open([port]);
+    } catch (error) {
+      this.datapath.wiring.removePort(port.id);
+      port.leaving?.close();
+      port.leaving = undefined;
+      throw error;
+    }
+  }
+
+  private reopen(port: LivePort): void {
+    const { spec, complaint } = port;
+    if (!('name' in spec && readLink(spec.name)) || (complaint && this.looks % LOOKS_BETWEEN_ATTEMPTS !== 0)) return;
+    try {
+      this.connect(port);
+    } catch (error) {
+      if (!(error instanceof SetupError || error instanceof SystemError || error instanceof OutOfMemoryError))
+        throw error;
+      port.complaint = error.message;
+      if (error.message !== complaint) this.log('warning', `${port.name} cannot be opened again yet: ${error.message}`);
+    }
+  }
+
+  private checkNewcomer(id: number, spec: PortSpec): void {
+    const refuse = (problem: string): never => {
+      throw new SetupError(problem);
+    };
+    const specs = [...this.present.map((port) => port.spec), spec];
+    const twin = this.present.find((port) => 'name' in port.spec && 'name' in spec && port.spec.name === spec.name);
+    if (this.isStopping) refuse('the forwarder has stopped');
+    if (id >= MAX_PORTS) refuse(`a forwarder has at most ${MAX_PORTS} ports`);
+    if (this.all[id] && this.all[id].state !== 'detached') refuse(`the number is taken by ${this.all[id].name}`);
+    if (this.all[id]?.leaving) refuse(`a stalled worker still has ${this.all[id].name}`);
+    if (twin) refuse(`the interface is already ${twin.name}`);
+    if (spec.kernel) refuse('only the ports that a forwarder starts with can have a kernel device');
+    checkOutputs(captureFiles(specs, 'rx'), captureFiles(specs, 'tx'));
+  }
+
+  private changed(): void {
+    const { arena } = this.context.heap;
+    this.publish();
+    arena.publish(ROOT, Root.portChanges, arena.get32(ROOT, Root.portChanges) + 1);
   }
 }

@@ -21,6 +21,13 @@ export interface TrafficObjects {
 
 export type TrafficKind = keyof TrafficObjects;
 
+export interface TrafficInventory {
+  readonly objects: { [Kind in TrafficKind]: [id: number, TrafficObjects[Kind]][] };
+  readonly running: Tree;
+  readonly draft: Tree;
+  readonly marks: number;
+}
+
 const PROFILE_KINDS = { 'shared shaper': 'shaper profile', 'shared WRED context': 'WRED profile' } as const;
 
 const NAMED_BY: Record<TrafficKind, (node: TreeNode) => readonly (number | null | undefined)[] | undefined> = {
@@ -73,6 +80,11 @@ export class PortTraffic implements Resources {
     this.objects[kind].remove(id, () =>
       node !== undefined ? `node ${node}` : shared !== undefined && `${sharing} ${shared}`,
     );
+  }
+
+  inventory(): TrafficInventory {
+    const objects = Object.entries(this.objects).map(([kind, registry]) => [kind, [...registry]]);
+    return { objects: Object.fromEntries(objects), running: this.running, draft: this.draft, marks: this.marks };
   }
 
   node(id: number): TreeNode {
@@ -160,10 +172,10 @@ export class PortTraffic implements Resources {
     own: number | null | undefined,
     shared: readonly number[] = [],
   ): [string, T][] {
-    const entry = (owner: string, profile: number): [string, T] => [
-      `${kind} ${owner} ${profile}`,
-      this.objects[PROFILE_KINDS[kind]].get(profile) as T,
-    ];
+    const entry = (owner: string, number: number): [string, T] => {
+      const profile = this.objects[PROFILE_KINDS[kind]].get(number);
+      return [`${kind} ${owner} ${Object.values(profile).map((value) => JSON.stringify(value))}`, profile as T];
+    };
     const entries = shared.map((each) => entry(`${each}`, this.objects[kind].get(each).profile));
     return own === undefined || own === null ? entries : [entry(`of ${id}`, own), ...entries];
   }

@@ -45,6 +45,11 @@ export class QueueServer {
     this.heap.free(record);
   }
 
+  /** What is still in the queues is never done. */
+  dispose(): void {
+    for (const { record } of this.queues) this.close(record);
+  }
+
   takeFailure(operation: number): PackedError {
     const failure = this.failures.get(operation) as PackedError;
     this.failures.delete(operation);

@@ -57,6 +57,9 @@ export function queueSettingCalls(heap: Heap, server: QueueServer, counters: Cou
       configurations[port] = configuration;
     },
 
+    forgetConfiguration(port: number): void {
+      configurations[port] = undefined;
+    },
     openOwnQueue: (): { record: number; bytes: number } => ({
       record: server.open(SMALLEST_RING),
       bytes: SMALLEST_RING,

@@ -60,6 +60,11 @@ export class References {
     }
   }
 
+  /** The words that hold the addresses of what some actions have for themselves, by kind. */
+  static slots(shape: ActionShape, data: number, wanted: Reference['kind']): number[] {
+    return shape.references.flatMap(({ kind, slot }) => (kind === wanted ? (data + slot) >>> 2 : []));
+  }
+
   /** The addresses of the things of one kind that some actions use, those inside indirect actions too. */
   addresses(shape: ActionShape, data: number, wanted: Reference['kind']): number[] {
     return shape.references.flatMap(({ kind, slot }) => {

@@ -46,6 +46,10 @@ export class Registry<T> {
     return entry;
   }
 
+  get ids(): number[] {
+    return [...this.entries.keys()];
+  }
+
   [Symbol.iterator](): Iterator<[number, T]> {
     return this.entries[Symbol.iterator]();
   }

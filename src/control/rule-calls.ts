@@ -1,4 +1,5 @@
 /** What the library can ask about rules and indirect actions, besides what goes through a flow queue. */
+
 import { RuleRecord } from '../classify/records.js';
 import type { Action } from '../flow/actions/index.js';
 import type { RssState } from '../flow/actions/rss.js';
@@ -9,6 +10,7 @@ import type { ActionShape, Direction, Form, Reference } from '../flow/shape.js';
 import type { Count } from '../memory/counter-pool.js';
 import { readConnection } from './action-state.js';
 import type { Age, Aged } from './ageing.js';
+import { dumpRules } from './dump.js';
 import type { FlowEngine } from './flow-engine.js';
 import type { LooseActions } from './port-calls.js';
 import type { LoweredActions } from './shared-actions.js';
@@ -106,10 +108,15 @@ export function ruleCalls(engine: FlowEngine) {
     },
 
     flushRules(port: number): void {
-      for (const rule of rules.indexes[port]) rules.destroy(rule);
+      rules.flush(port);
       rules.indexes[port].rewind();
     },
 
+    setNextRuleId(port: number, id: number): void {
+      if (rules.indexes[port].get(id)) throw new FlowError('handle', `port ${port} already has rule ${id}`);
+      rules.indexes[port].setNext(id);
+    },
+    dumpRules: (port: number, id?: number): string => dumpRules(rules, port, id),
     listRules(port: number): RuleInfo[] {
       return Array.from(rules.indexes[port], describe).sort((a, b) => a.group - b.group || a.priority - b.priority);
     },

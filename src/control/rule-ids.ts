@@ -37,6 +37,7 @@ export class RuleIndex {
   private highest = -1;
   private recent?: Page;
   private seen = 0;
+  private changed = false;
 
   constructor(
     private readonly heap: Heap,
@@ -45,9 +46,29 @@ export class RuleIndex {
     this.record = portRecord(port);
   }
 
+  /** Makes this the next id, and the one after it follow as usual. None may be on its way. */
+  setNext(id: number): void {
+    const { arena } = this.heap;
+    this.seen = id;
+    arena.setFloat(this.record, Port.ruleIdsSeen, id);
+    arena.publish(this.record, Port.nextRuleId, id);
+  }
+
+  /** Lends the shared words to another index of the port. Returns what takes them back. */
+  lend(): () => void {
+    const { arena } = this.heap;
+    const [seen, next] = [this.seen, arena.acquire(this.record, Port.nextRuleId)];
+    this.setNext(0);
+    return () => {
+      this.setNext(seen);
+      arena.publish(this.record, Port.nextRuleId, next);
+    };
+  }
+
   /** Notes that a creation has arrived, whether or not it will succeed. */
   arrived(): void {
     this.seen++;
+    this.changed = true;
   }
 
   /** 0 if there is no such rule. */
@@ -82,6 +103,7 @@ export class RuleIndex {
     const word = (page.rules >>> 2) + (id & (PAGE_IDS - 1));
     const change = Math.sign(rule) - Math.sign(u32[word]);
     u32[word] = rule;
+    this.changed = true;
     page.live += change;
     this.size += change;
     if (id > this.highest) this.highest = id;
@@ -115,12 +137,14 @@ export class RuleIndex {
   /** Makes the next id the highest live one plus 1, unless an id is on its way. */
   rewind(): void {
     const { arena } = this.heap;
+    if (!this.changed) return;
+    this.changed = false;
     if (this.size === 0) this.highest = -1;
     while (this.highest >= 0 && this.get(this.highest) === 0) {
       this.highest -= this.pages.has(Math.floor(this.highest / PAGE_IDS)) ? 1 : (this.highest % PAGE_IDS) + 1;
     }
     const [seen, next] = [this.seen, this.highest + 1];
-    if (next < seen && seen - next <= LONGEST_REWIND) {
+    if (next !== seen && Math.abs(seen - next) <= LONGEST_REWIND) {
       const before = Atomics.compareExchange(arena.i32, arena.word(this.record, Port.nextRuleId), seen | 0, next | 0);
       if (before === (seen | 0)) this.seen = next;
     }

@@ -1,9 +1,11 @@
 /** All rules. Each is a record in the arena and nothing else: there is no JavaScript object for a rule. */
+
 import { resetBound } from '../classify/classifier.js';
 import { RuleRecord } from '../classify/records.js';
 import { FlowError } from '../flow/errors.js';
 import type { Reference } from '../flow/shape.js';
 import type { Arena } from '../memory/arena.js';
+import { MAX_PORTS } from '../memory/root.js';
 import type { CompiledForm, Forms } from './forms.js';
 import { type Group, Groups } from './group.js';
 import { Status } from './operations.js';
@@ -40,11 +42,10 @@ export class RuleStore {
     private readonly workshop: Workshop,
     private readonly forms: Forms,
     private readonly references: References,
-    ports: number,
   ) {
     this.arena = workshop.arena;
-    this.groups = new Groups(workshop, ports);
-    this.indexes = Array.from({ length: ports }, (_, port) => new RuleIndex(workshop.heap, port));
+    this.groups = new Groups(workshop);
+    this.indexes = Array.from({ length: MAX_PORTS }, (_, port) => new RuleIndex(workshop.heap, port));
     references.provide('group', {
       acquire: (id, { port }, direction) => this.groups.acquire(direction, port, id).record,
       release: (address) => this.groups.release(this.groups.at(address)),
@@ -105,6 +106,21 @@ export class RuleStore {
     this.closeIfEmpty(table);
   }
 
+  /** Destroys a port's rules. */
+  flush(port: number): void {
+    for (const rule of this.indexes[port]) this.destroy(rule);
+  }
+
+  /** Removes the miss actions that were set through some ports. */
+  clearMisses(ports: readonly number[]): void {
+    for (const group of this.groups.all) {
+      if (!group.miss || !ports.includes(this.arena.get32(group.miss, RuleRecord.port))) continue;
+      group.users++;
+      this.setMiss(group, group.port);
+      if (!this.groups.fallbacks.includes(group)) this.groups.release(group);
+    }
+  }
+
   /** Sets or removes the rule for the packets that no other of a group takes. */
   setMiss(group: Group, port: number, actions?: { form: CompiledForm; data: Uint8Array }): void {
     const old = group.miss;
@@ -134,6 +150,7 @@ export class RuleStore {
   private insert(given: NewRule, table: Table, priority: number, index: number): boolean {
     const { arena } = this;
     const { form, values, port, id } = given;
+    if (this.indexes[port].get(id)) throw new FlowError('handle', `port ${port} already has rule ${id}`);
     const rule = this.write(given, values + form.actions.dataSize, form.matchSize);
     arena.setFloat(rule, RuleRecord.serial, ++this.serial);
     arena.set32(rule, RuleRecord.priority, priority);

@@ -1,5 +1,7 @@
 /** The control thread's loop. It has no event loop: it sleeps on the doorbell, and takes messages by hand. */
+
 import { type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
+import { threadId } from '../linux/thread.js';
 import { Arena } from '../memory/arena.js';
 import { ROOT, Root } from '../memory/root.js';
 import { Controller } from './controller.js';
@@ -33,6 +35,7 @@ function loop(arena: Arena, controller: Controller, ports: Set<MessagePort>): vo
       if (request.call === 'attach') ports.add(request.values[0] as MessagePort);
       else if (request.call === 'detach') ports.delete(port) && port.close();
       else port.postMessage(controller.answer(request));
+      controller.threads = ports.size;
       announce(arena);
     }
     const patience = controller.housekeep();
@@ -43,6 +46,7 @@ function loop(arena: Arena, controller: Controller, ports: Set<MessagePort>): vo
 export function serve({ memory, settings, port }: ControlTask, emit: Emit): void {
   const arena = new Arena(memory);
   const ports = new Set([port]);
+  arena.publish(ROOT, Root.controlThread, threadId());
   try {
     const controller = new Controller(arena, settings, emit);
     emit({ type: 'ready' });

@@ -29,6 +29,8 @@ export interface Statistics {
   queued: number;
   /** Once the forwarder has stopped, all are free. */
   frames: { total: number; free: number };
+  /** Workers that died and were replaced, and those that are stalled now. */
+  workers: { restarts: number; stalled: number };
   /** Bytes of the shared memory. */
   memory: { size: number; used: number };
 }
@@ -37,9 +39,14 @@ export class Books {
   constructor(
     private readonly arena: Arena,
     private readonly workers: readonly number[],
-    private readonly portCount: number,
+    /** How many ports there have been. */
+    private readonly countPorts: () => number,
     private readonly queues: number,
   ) {}
+
+  private get portCount(): number {
+    return this.countPorts();
+  }
 
   ports(): PortStatistics[] {
     return Array.from({ length: this.portCount }, (_, id) => {
@@ -78,7 +85,7 @@ export class Books {
     return all('rxPackets') + this.total('injected') + this.total('copies') - left;
   }
 
-  private portTotal(port: number, counter: Exclude<keyof typeof PortCounters, 'SIZE' | 'queuePackets'>): number {
+  portTotal(port: number, counter: Exclude<keyof typeof PortCounters, 'SIZE' | 'queuePackets'>): number {
     return this.sum((worker) => portCounters(worker, port) + PortCounters[counter].offset);
   }
 

@@ -1,13 +1,14 @@
 /** Turns the live capture on and off. */
+
 import { filterPart } from '../compile/filter.js';
 import { FlowError } from '../flow/errors.js';
 import type { MatchShape } from '../flow/shape.js';
 import { PACKET_RING_SIZE } from '../memory/packet-ring.js';
 import { ROOT, Root } from '../memory/root.js';
 import { TapRecord } from '../memory/tap.js';
-import type { FlowEngine } from './flow-engine.js';
+import type { Commons } from './commons.js';
 
-export function tapCalls({ workshop: { arena, heap }, forms }: FlowEngine, workers: () => readonly number[]) {
+export function tapCalls({ workshop: { arena, heap }, forms }: Commons, workers: () => readonly number[]) {
   let tap = 0;
 
   function create(): number {

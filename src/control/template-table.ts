@@ -33,7 +33,8 @@ export class TemplateTable {
     shapes: readonly MatchShape[],
   ) {
     ({ capacity: this.capacity, priority: this.priority = 0 } = description.options);
-    if (shapes[0].indexing) this.entrance = new Group(workshop, group.direction, group.port, group.id, group);
+    if (shapes[0].indexing)
+      this.entrance = new Group(workshop, group.book, group.direction, group.port, group.id, group);
     try {
       for (const shape of shapes) this.addShape(forms, shape);
     } catch (error) {

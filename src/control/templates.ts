@@ -49,6 +49,13 @@ export class Templates implements Resource {
     (this.byEntrance.get(entrance) as TemplateTable).users--;
   }
 
+  /** The port's tables must have no rules. */
+  clear(port: number): void {
+    for (const id of this.tables(port).ids) this.removeTable(port, id);
+    for (const registry of [this.patterns(port), this.actions(port)])
+      for (const id of registry.ids) registry.remove(id);
+  }
+
   calls() {
     const usedBy =
       (port: number, id: number, list: 'patternTemplates' | 'actionTemplates') => (): string | undefined => {

@@ -2,6 +2,7 @@
  * Takes one packet through the live rules on the control thread. It runs the workers' own matchers, and action code from
  * the same generator, which works on copies of counters and buckets.
  */
+
 import { GroupRecord, NO_RULE, NO_RULE_SINCE_PASSTHRU, RuleRecord } from '../classify/records.js';
 import { actionPart } from '../compile/parts.js';
 import { tracingModule } from '../compile/tracing.js';
@@ -18,6 +19,7 @@ import {
   Packet,
   Stage,
 } from '../memory/packet.js';
+import { MAX_PORTS } from '../memory/root.js';
 import { Outlet, outlet, PortCounters, portCounters, WorkerRecord } from '../memory/worker-record.js';
 import { type Dissected, dissect } from '../protocol/dissect.js';
 import { instantiate, optimise } from '../wasm/module.js';
@@ -90,15 +92,15 @@ export class Tracer {
   private visits: Visit[] = [];
 
   constructor(
-    private readonly engine: FlowEngine,
-    ports: number,
+    /** Gives the configuration that is in force. */
+    private readonly inForce: () => FlowEngine,
     queues: number,
   ) {
-    const { heap, arena } = engine.workshop;
+    const { heap, arena } = this.engine.workshop;
     const counters = heap.allocate(queues * 8);
     this.worker = heap.allocate(WorkerRecord.SIZE);
-    this.nearest = new NearestRules(engine);
-    for (let port = 0; port < ports; port++)
+    this.nearest = new NearestRules(inForce);
+    for (let port = 0; port < MAX_PORTS; port++)
       arena.set32(portCounters(this.worker, port), PortCounters.queuePackets, counters);
     const env = {
       memory: arena.memory,
@@ -107,6 +109,10 @@ export class Tracer {
       visited: this.visited.bind(this),
     };
     this.kernels = instantiate<Kernels>(optimise(tracingModule()), env);
+  }
+
+  private get engine(): FlowEngine {
+    return this.inForce();
   }
 
   trace(port: number, frame: Uint8Array, time: number): Trace {

@@ -1,7 +1,8 @@
 /** Writes a port's tree as an image for its worker, and keeps the records that go on from one image to the next. */
+
 import type { FrameClass } from '../memory/frame-pool.js';
 import type { Heap } from '../memory/heap.js';
-import { COLORS } from '../memory/packet.js';
+import { COLORS, Packet } from '../memory/packet.js';
 import type { Reclaimer } from '../memory/reclaimer.js';
 import {
   Alarm,
@@ -56,6 +57,20 @@ export class TreeBuilder {
     for (let leaf = 0; leaf < this.queues; leaf++)
       packets += this.heap.arena.get32(this.recordOf(leaf), Node.queuedPackets);
     return packets;
+  }
+
+  /** Those of the packets in the leaves. Its worker must be holding still. */
+  *packets(): Generator<number> {
+    const { arena } = this.heap;
+    for (let leaf = 0; leaf < this.queues; leaf++) {
+      for (let packet = arena.get32(this.recordOf(leaf), Node.work); packet; packet = arena.get32(packet, Packet.index))
+        yield packet;
+    }
+  }
+
+  /** No worker may use it any more. */
+  dispose(): void {
+    for (const address of [...this.records.values(), this.recordOf(0), this.scheduler]) this.reclaimer.retire(address);
   }
 
   /** Of a node of the latest image. */

@@ -1,4 +1,5 @@
 /** A worker's dealings with the application: the packets that it delivers, and those that it takes. */
+import { nap } from '../memory/arena.js';
 import { HEADROOM } from '../memory/frame-pool.js';
 import { Extras, Flag, FROM_APPLICATION, Packet, Stage as PacketStage } from '../memory/packet.js';
 import { ClaimRecord, Copy, PacketRing } from '../memory/packet-ring.js';
@@ -46,7 +47,7 @@ export class Deliverer implements Transmitter {
       arena.acquire(claim, ClaimRecord.open) &&
       arena.acquire(ROOT, Root.phase) === Phase.forwarding
     ) {
-      Atomics.wait(arena.i32, arena.word(claim, ClaimRecord.open), 1, 1);
+      this.context.patiently(() => nap(1));
       copy = ring.reserve(length);
     }
     if (!copy) return false;

@@ -94,6 +94,15 @@ export class WorkerContext implements PortContext {
     return copy;
   }
 
+  patiently<T>(wait: () => T): T {
+    this.arena.set32(this.worker, WorkerRecord.waiting, 1);
+    try {
+      return wait();
+    } finally {
+      this.arena.set32(this.worker, WorkerRecord.waiting, 0);
+    }
+  }
+
   /** For packets that compiled code has dropped and counted. */
   discard(list: number, count: number): void {
     this.tap.offer(TapPoint.drops, list, count);

@@ -1,6 +1,7 @@
 import { libc } from '../linux/libc.js';
 import { clearEvent, PollSet } from '../linux/poll.js';
 import type { Member } from '../memory/layout.js';
+import { MAX_PORTS } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import type { WorkerContext } from './context.js';
 import type { WorkerPlan } from './plan.js';
@@ -11,6 +12,7 @@ const SPIN = 100_000;
 /** For work that is waiting on something that will not wake us: a full ring, an empty pool, the kernel's completions. */
 const NAP = 200_000;
 const SLEEP = 250_000_000;
+const MOST_QUEUES = MAX_PORTS * 1024;
 
 /** What a worker does when a turn found nothing: it spins for a moment, and then sleeps until it is needed. */
 export class Idler {
@@ -27,7 +29,7 @@ export class Idler {
     private readonly context: WorkerContext,
     private readonly plan: WorkerPlan,
   ) {
-    this.descriptors = new PollSet(plan.receivers.length + 1);
+    this.descriptors = new PollSet(MOST_QUEUES + 1);
   }
 
   worked(packets: number): void {

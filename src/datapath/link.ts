@@ -17,7 +17,7 @@ export class Link implements Transmitter {
 
   constructor(
     private readonly context: PortContext,
-    private readonly handle: LinkHandle,
+    readonly handle: LinkHandle,
   ) {
     this.ring = new Ring(context.arena.buffer, handle.ring);
   }

@@ -18,26 +18,41 @@ export interface LinkHandle {
 
 export type OutputPlan = { readonly transmitter: TransmitterHandle } | { readonly link: LinkHandle };
 
-export interface WorkerPlan extends WorkerAddress {
+/** A worker's part in one port. */
+export interface PortPlan {
+  readonly receivers: ReceiverHandle[];
+  output?: OutputPlan;
+  /** Whether this worker owns the port's traffic manager, or else the way to the one that does. */
+  traffic?: 'own' | LinkHandle;
+}
+
+/** The rings of packets to transmit. Ports may add to them, and they never go. */
+export interface TransmitRings {
+  readonly transmitTo: LinkHandle[];
+  readonly transmitFrom: number[];
+}
+
+/** What the control thread can ask of a running worker. A port without a plan is one to let go of. */
+export type Order =
+  | ({ readonly type: 'port'; readonly port: number; readonly plan?: PortPlan } & TransmitRings)
+  | { readonly type: 'hold' };
+
+export interface WorkerPlan extends WorkerAddress, TransmitRings {
   readonly name: string;
   readonly cpu: number;
   /** Whether another worker is pinned to the same CPU. */
   readonly crowded: boolean;
-  readonly receivers: { readonly port: number; readonly handle: ReceiverHandle }[];
+
   /** The pipeline workers that share what it receives. With none, it applies the rules itself. */
   readonly spreadTo: LinkHandle[];
   /** Rings of packets to apply the rules to. */
   readonly processFrom: number[];
-  /** Rings of packets to transmit. */
-  readonly transmitFrom: number[];
+
   /** Its number among the workers that apply rules, or -1. */
   readonly pipeline: number;
   /** The `PacketRing` of what the application transmits, if this worker takes it. */
   readonly injectFrom?: number;
-  /** By port: whether this worker owns its traffic manager, or else the way to the one that does. */
-  readonly traffic: ('own' | LinkHandle | undefined)[];
-  /** By port. */
-  readonly outputs: (OutputPlan | undefined)[];
+  readonly ports: (PortPlan | undefined)[];
 }
 
 export interface WorkerTask {
@@ -48,6 +63,8 @@ export interface WorkerTask {
   readonly plan: WorkerPlan;
   /** Where the control thread posts `Part`s. */
   readonly parts: MessagePort;
+  /** Where it posts `Order`s. */
+  readonly orders: MessagePort;
 }
 
 export interface Part {

@@ -30,6 +30,8 @@ export function implicitAction(definition: ActionDefinition, values: object = {}
 
 /** The end of a message about a port or a queue that does not exist. */
 export function noSuch(what: 'port' | 'queue', number: number | bigint, limits: Limits): string {
+  if (what === 'port' && limits.absent.includes(Number(number)))
+    return `there is no port ${number} for rules: it is detached, or a kernel device`;
   const count = what === 'port' ? limits.ports : limits.queues;
   return `there is no ${what} ${number}: ${count === 1 ? `the only ${what} is 0` : `${what}s go from 0 to ${count - 1}`}`;
 }

@@ -14,6 +14,8 @@ export interface Limits {
   readonly queues: number;
   /** By port. */
   readonly kernelPorts: readonly (number | undefined)[];
+  /** The numbers below `ports` that take no rules: those of detached ports, and of kernel devices. */
+  readonly absent: readonly number[];
 }
 
 /** An indirect action, as the rules that use it need to know it. */

@@ -57,6 +57,7 @@ export const URING_MEMORY = 2 * PAGE;
 export interface UringHandle {
   readonly fd: number;
   readonly sqes: number;
+  readonly sqHead: number;
   readonly sqTail: number;
   readonly cqHead: number;
   readonly cqTail: number;
@@ -77,6 +78,7 @@ export function createUring(arena: Arena, memory: number): UringHandle {
   return {
     fd,
     sqes: memory,
+    sqHead: at(Params.sqHead),
     sqTail: at(Params.sqTail),
     cqHead: at(Params.cqHead),
     cqTail: at(Params.cqTail),
@@ -106,6 +108,9 @@ export class UringBatch implements Batch {
     operation: Operation,
   ) {
     this.base = new Uint32Array(BigUint64Array.of(pointerInto(arena, 0)).buffer);
+    // A worker that died may have left a batch half done.
+    arena.i32[ring.sqTail >>> 2] = arena.i32[ring.sqHead >>> 2];
+    arena.i32[ring.cqHead >>> 2] = arena.i32[ring.cqTail >>> 2];
     for (let sqe = ring.sqes; sqe < ring.sqes + PAGE; sqe += Sqe.SIZE) {
       arena.set8(sqe, Sqe.opcode, operation === 'read' ? K.IORING_OP_READ : K.IORING_OP_WRITE);
       arena.set32(sqe, Sqe.fd, fd);

@@ -83,7 +83,7 @@ export class XdpProgram {
     interfaceIndex: number,
     readonly mode: AttachMode,
     maxQueues = 1024,
-    fragments = false,
+    readonly fragments = false,
   ) {
     const keep = (fd: number): number => this.descriptors[this.descriptors.push(fd) - 1];
     try {

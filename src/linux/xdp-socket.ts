@@ -21,6 +21,8 @@ export const XDP_CONSTANTS = {
   XDP_COPY: 1 << 1,
   XDP_ZEROCOPY: 1 << 2,
   XDP_USE_NEED_WAKEUP: 1 << 3,
+  XDP_USE_SG: 1 << 4,
+  XDP_PKT_CONTD: 1,
   XDP_RING_NEED_WAKEUP: 1,
   XDP_PACKET_HEADROOM: 256,
 };
@@ -66,6 +68,8 @@ export interface Umem {
   readonly frames: number;
   readonly headroom: number;
   readonly zeroCopy: boolean;
+  /** A packet may span several frames, of which all but the last have XDP_PKT_CONTD. It needs Linux 6.6. */
+  readonly multiBuffer?: boolean;
 }
 
 export interface XdpSocketOptions {
@@ -95,7 +99,12 @@ export class XdpSocket {
       const how =
         umem instanceof XdpSocket
           ? { flags: K.XDP_SHARED_UMEM, sharedWith: umem.fd }
-          : { flags: K.XDP_USE_NEED_WAKEUP | (umem.zeroCopy ? K.XDP_ZEROCOPY : K.XDP_COPY) };
+          : {
+              flags:
+                K.XDP_USE_NEED_WAKEUP |
+                (umem.zeroCopy ? K.XDP_ZEROCOPY : K.XDP_COPY) |
+                (umem.multiBuffer ? K.XDP_USE_SG : 0),
+            };
       const address = pack(SocketAddress, { family: K.AF_XDP, index, queue, ...how });
       check(libc.bind(this.fd, address, address.length), `binding to queue ${queue}`);
       // Without this, which Linux 6.17 added, a system call sends at most 32 packets in copy mode.

@@ -5,6 +5,11 @@ export const MAX_ARENA_SIZE = 2 ** 32;
 const STORES_KEEP_ORDER = process.arch === 'x64';
 const MIN_ARENA_SIZE = 2 ** 28;
 
+const NEVER_CHANGES = new Int32Array(new SharedArrayBuffer(4));
+
+/** Blocks this thread. */
+export const nap = (milliseconds: number): void => void Atomics.wait(NEVER_CHANGES, 0, 0, milliseconds);
+
 /** One thread's view of the memory that all threads share. An address is an unsigned offset into it, and 0 is null. */
 export class Arena {
   readonly buffer: SharedArrayBuffer;

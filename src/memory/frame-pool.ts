@@ -38,13 +38,10 @@ function createClass(heap: Heap, capacity: number, count: number, stride: number
   return { capacity, count, stride, frames, descriptors, bitmap };
 }
 
-/**
- * AF_XDP needs standard frames to be whole pages. Otherwise they are one cache line longer, so that the packets of a
- * burst do not all fall into the same set of the cache.
- */
-export function createFrames(heap: Heap, standardCount: number, wholePages: boolean): FrameClass[] {
+/** AF_XDP needs standard frames to be whole pages. The others are a line longer, to fall into different sets of the cache. */
+export function createFrames(heap: Heap, standardCount: number): FrameClass[] {
   const sizes = [
-    { capacity: STANDARD_FRAME, count: alignUp(standardCount, 32), padding: wholePages ? 0 : CACHE_LINE },
+    { capacity: STANDARD_FRAME, count: alignUp(standardCount, 32), padding: 0 },
     { capacity: 16_384, count: 1024, padding: CACHE_LINE },
     { capacity: MAX_FRAME, count: 128, padding: CACHE_LINE },
   ];
@@ -119,12 +116,24 @@ export class FramePool {
 
   get free(): number {
     let free = 0;
-    for (const { bitmap, count } of this.classes) {
+    this.eachFree(() => free++);
+    return free;
+  }
+
+  eachFree(visit: (packet: number) => void): void {
+    for (const { bitmap, count, descriptors } of this.classes) {
       for (let word = 0; word < count / 32; word++) {
-        for (let bits = Atomics.load(this.arena.i32, bitmap / 4 + word); bits !== 0; bits &= bits - 1) free++;
+        for (let bits = Atomics.load(this.arena.i32, bitmap / 4 + word); bits !== 0; bits &= bits - 1)
+          visit(descriptors + (word * 32 + 31 - Math.clz32(bits & -bits)) * Packet.SIZE);
       }
     }
-    return free;
+  }
+
+  /** Takes back one frame, whatever state its last owner left it in. */
+  recover(packet: number): void {
+    for (const member of [Packet.group, Packet.lentTo]) this.arena.set32(packet, member, 0);
+    const frame = (packet - this.classes[0].descriptors) / Packet.SIZE;
+    this.giveWord(frame >>> 5, 1 << frame);
   }
 
   /** `word` counts through all the classes, as the descriptors do. */

@@ -39,9 +39,12 @@ export const Packet = layout({
   index: 'u32',
   /** Bytes that a capture's snapshot length cut off. */
   missing: 'u32',
-  /** Not 0 while the frame is in one of the kernel's rings: the number of the socket that has it. */
+  /** Not 0 while the frame is in one of the kernel's rings: twice the number of the socket that has it, plus HOLDS_PACKET. */
   lentTo: 'u32',
 });
+
+/** In `lentTo`: the frame has a packet to send, or the last part of one. */
+export const HOLDS_PACKET = 1;
 
 export const TAGS = 16;
 
@@ -110,6 +113,8 @@ export const DROP_REASONS = [
   'port-full',
   'suspended',
   'port-stopped',
+  'no-port',
+  'worker-fault',
 ] as const;
 
 export type DropReason = (typeof DROP_REASONS)[number];

@@ -6,7 +6,9 @@
  * unlinked blocks in a batch and then notes all the words. The batch is safe once each word was even or has changed.
  * A worker that sleeps or waits for I/O is between bursts, so it holds nothing up.
  */
+
 import type { Arena } from './arena.js';
+import { nap } from './arena.js';
 
 export class Reader {
   private readonly word: number;
@@ -48,6 +50,13 @@ export class Reclaimer {
 
   get idle(): boolean {
     return this.fresh.length + this.waiting.length === 0;
+  }
+
+  /** Blocks until every burst that has begun has ended, or for this long. */
+  synchronise(milliseconds: number): void {
+    Atomics.add(this.arena.i32, 0, 0);
+    const [noted, deadline] = [this.readers.map((_, n) => this.read(n)), performance.now() + milliseconds];
+    while (noted.some((then, n) => then & 1 && this.read(n) === then) && performance.now() < deadline) nap(0.05);
   }
 
   /** Releases whatever has become safe. Never waits. */

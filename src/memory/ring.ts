@@ -105,6 +105,15 @@ export class Ring {
     return taken;
   }
 
+  /**
+   * The values that wait, while neither side moves.
+   * @internal
+   */
+  contents(): number[] {
+    const tail = Atomics.load(this.header, TAIL);
+    return Array.from({ length: this.length }, (_, n) => this.slots[(tail + n) & (this.capacity - 1)]);
+  }
+
   /** Producer: says that nothing more will come. */
   close(): void {
     Atomics.store(this.header, CLOSED, 1);

@@ -10,18 +10,13 @@ export const LinkState = { up: 0, down: 1, gone: 2 } as const;
 export const Port = layout({
   /** The routing members of `Packet`, as a packet that this port has just received has them. */
   fresh: bytes(16, 16),
-  /** Group 0 of each direction. */
-  ingress: 'u32',
-  egress: 'u32',
-  /** A group that has only a miss rule, for the packets that no ingress rule gave a queue. */
-  fallback: 'u32',
 
   /** Where its Rx queues lead. */
   peer: 'u32',
   mtu: 'u32',
   link: 'u32',
-  /** While it is stopped its `mtu` is 0, so that the check of that catches its packets. */
-  stopped: 'u32',
+  /** Why it sends nothing, as a drop reason, or 0. Its `mtu` is then 0, so that the check of that catches its packets. */
+  refusal: 'u32',
   /** 1 while it is not to receive. */
   paused: 'u32',
   /** The address of a `ClaimRecord`'s address for each Rx queue, or 0 if none was ever claimed. */
@@ -33,10 +28,17 @@ export const Port = layout({
   ruleIdsSeen: onNewLine('f64'),
 });
 
-export const Root = layout({
-  phase: 'u32',
-  /** How many compiled parts have been posted to the workers. Raised before any record names the newest. */
-  parts: 'u32',
+export const PortGroups = layout({
+  /** Group 0 of each direction. */
+  ingress: 'u32',
+  egress: 'u32',
+  /** A group that has only a miss rule, for the packets that no ingress rule gave a queue. */
+  fallback: 'u32',
+  unused: 'u32',
+});
+
+/** Where the rules of one configuration begin. A worker takes one for a whole burst, so a new one replaces it in one store. */
+export const Rulebook = layout({
   /** Group 0 of the switch. */
   transfer: 'u32',
   /** How many tables each stage has. A stage with none is skipped. */
@@ -44,6 +46,18 @@ export const Root = layout({
   ingressTables: 'u32',
   egressTables: 'u32',
   fallbackTables: 'u32',
+  ports: bytes(MAX_PORTS * PortGroups.SIZE, 4),
+});
+
+export const Root = layout({
+  phase: 'u32',
+  /** How many compiled parts have been posted to the workers. Raised before any record names the newest. */
+  parts: 'u32',
+  /** The `Rulebook` that is in force. */
+  rulebook: 'u32',
+  /** Grows when a port is attached or detached. */
+  portChanges: 'u32',
+
   /** Grows when a table or an indirect action changes, so that threads forget what they know of them. */
   catalogue: 'u32',
   /** 1 if more than one worker applies rules, so that meters need atomic instructions. */
@@ -65,6 +79,8 @@ export const Root = layout({
   answers: onNewLine('u32'),
   /** 1 once the control thread has stopped serving. */
   controlEnded: 'u32',
+  /** The kernel's id of the control thread. */
+  controlThread: 'u32',
   ports: bytes(MAX_PORTS * Port.SIZE, CACHE_LINE),
 });
 

@@ -10,6 +10,8 @@ export const BURST = 64;
 export const LIST_CAPACITY = 1024;
 export const MAX_WORKERS = 64;
 
+export const WorkerState = { starting: 0, running: 1, finished: 2, failed: 3 } as const;
+
 const list = bytes(LIST_CAPACITY * 4, CACHE_LINE);
 
 export const PortCounters = layout({
@@ -45,6 +47,17 @@ export const WorkerRecord = layout({
   sleeping: onNewLine('u32'),
   /** 1 once all its inputs have ended. */
   exhausted: 'u32',
+  /** How many orders the control thread has posted. It writes this. */
+  orders: 'u32',
+  obeyed: 'u32',
+  /** The number of the order after which it is to hold still, or 0. The control thread writes this too. */
+  heldAt: 'u32',
+  /** A `WorkerState`. */
+  state: 'u32',
+  /** The kernel's id of its thread. */
+  thread: 'u32',
+  /** 1 while it waits for a pipe or for the application, which is no stall. */
+  waiting: 'u32',
 
   /** A struct timespec, read from the monotonic clock once a burst. */
   seconds: onNewLine('u64'),
@@ -60,10 +73,14 @@ export const WorkerRecord = layout({
   jumped: 'u32',
   /** How many packets the burst has, with the copies that rules have made so far. */
   count: 'u32',
+  /** The `Rulebook` that the burst goes by. */
+  rulebook: 'u32',
   /** The group that the batch is in. */
   group: 'u32',
   /** Takes what was read only to bring it into the cache. */
   scratch: 'u32',
+  /** Grows with each turn of its loop. */
+  turns: 'u32',
   /** The state of its random numbers. */
   random: 'u64',
 

@@ -40,6 +40,8 @@ export interface Device {
   readonly parallelism: number;
   /** The standard frames that it may hold at once. */
   readonly framesHeld: number;
+  /** Whether a worker's death can leave its queues in a state that only opening it again mends. */
+  readonly fragile?: boolean;
   /** How it is driven, for people. */
   readonly mode: string;
   open(context: DeviceContext): Queues;

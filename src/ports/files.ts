@@ -1,5 +1,17 @@
 /** Opening the user's files, with errors that say what to do. */
-import { realpathSync, statSync } from 'node:fs';
+import {
+  closeSync,
+  constants,
+  existsSync,
+  fchmodSync,
+  fsyncSync,
+  openSync,
+  realpathSync,
+  renameSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
 import { SetupError } from './device.js';
@@ -17,6 +29,28 @@ export function fileError(verb: 'read' | 'write', path: string, error: unknown):
   const advice =
     code !== 'ENOENT' ? '' : verb === 'read' ? ` (looked in ${folder})` : `; create the folder ${folder} first`;
   return new SetupError(`cannot ${verb} ${path}: ${causeOf(error)}${advice}`);
+}
+
+/** The file has its old text or all of the new, whatever happens. A link is followed, and the permissions stay. */
+export function writeAtomically(path: string, produce: (append: (text: string) => void) => void): void {
+  let temporary: string | undefined;
+  try {
+    const stats = statSync(path, { throwIfNoEntry: false });
+    const target = stats?.isFile() ? realpathSync(path) : path;
+    if (!stats || stats.isFile()) temporary = join(dirname(target), `.weir-${process.pid}-${Date.now()}`);
+    const fd = openSync(temporary ?? target, temporary ? 'wx' : constants.O_WRONLY | constants.O_NONBLOCK);
+    try {
+      if (stats?.isFile()) fchmodSync(fd, stats.mode);
+      produce((text) => writeFileSync(fd, text));
+      if (temporary) fsyncSync(fd);
+    } finally {
+      closeSync(fd);
+    }
+    if (temporary) renameSync(temporary, target);
+  } catch (error) {
+    if (temporary && existsSync(temporary)) rmSync(temporary);
+    throw (error as NodeJS.ErrnoException).syscall ? fileError('write', path, error) : error;
+  }
 }
 
 /** The same for every name of one regular file, whether or not it exists yet. Devices and pipes have none. */

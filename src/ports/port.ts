@@ -1,7 +1,10 @@
 /** A port's queues as a worker has them. A list is the address of an array of packet handles. */
+
 import type { Arena } from '../memory/arena.js';
 import type { FrameCache } from '../memory/frame-cache.js';
 import type { DropReason } from '../memory/packet.js';
+import { Packet } from '../memory/packet.js';
+import { PortCounters, portCounters } from '../memory/worker-record.js';
 
 export type LogLevel = 'info' | 'warning' | 'error';
 export type Log = (level: LogLevel, message: string) => void;
@@ -26,6 +29,8 @@ export interface PortContext {
   /** Whether time is that of the captures. */
   readonly replaying: boolean;
   readonly log: Log;
+  /** Runs something that may block for long without the worker counting as stalled. */
+  patiently<T>(wait: () => T): T;
   /** Takes ownership of packets, and counts them as dropped. */
   drop(list: number, count: number, reason: DropReason): void;
 }
@@ -53,4 +58,20 @@ export interface Transmitter {
   transmit(list: number, count: number): void;
   /** Called on every turn. Returns whether packets are still on their way out. */
   tend(idle: boolean): boolean;
+}
+
+/** Takes ownership of the one frame of a list, and counts its packet as received and dropped. */
+export function dropOnArrival(
+  context: PortContext,
+  port: number,
+  list: number,
+  length: number,
+  reason: DropReason,
+): void {
+  const { arena, kernels, worker } = context;
+  kernels.add(portCounters(worker, port) + PortCounters.rxPackets.offset, 1);
+  kernels.add(portCounters(worker, port) + PortCounters.rxBytes.offset, length);
+  arena.set16(arena.u32[list >>> 2], Packet.rxPort, port);
+  arena.set16(arena.u32[list >>> 2], Packet.flags, 0);
+  context.drop(list, 1, reason);
 }

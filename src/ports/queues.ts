@@ -15,7 +15,7 @@ export function attachReceiver(context: PortContext, port: number, handle: Recei
     case 'tap':
       return new TapReceiver(context, port, handle);
     case 'xdp':
-      return new XdpReceiver(context, handle);
+      return new XdpReceiver(context, port, handle);
     case 'capture':
       return new CaptureReceiver(context, handle);
     case 'tape':

@@ -4,7 +4,7 @@ import { type I32, Int, i32, type Operand } from './expression.js';
 import { type Callee, FunctionBuilder, type Local } from './function.js';
 
 const MAGIC = [0x00, 0x61, 0x73, 0x6d, 1, 0, 0, 0];
-const SECTION = { custom: 0, type: 1, import: 2, function: 3, export: 7, code: 10 };
+export const SECTION = { custom: 0, type: 1, import: 2, function: 3, export: 7, code: 10 };
 const MAX_PAGES = 65536;
 
 type Body = (f: FunctionBuilder, ...parameters: Local[]) => Operand | undefined | void;

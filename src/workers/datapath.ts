@@ -1,20 +1,31 @@
 /** The task that each thread of the pool runs for as long as the forwarder does. */
+
 import { parentPort } from 'node:worker_threads';
 import type { ThreadEvent } from '../control/events.js';
 import { WorkerContext } from '../datapath/context.js';
 import type { WorkerTask } from '../datapath/plan.js';
 import { Worker } from '../datapath/worker.js';
-import { nameThread, pinThread } from '../linux/thread.js';
+import { nameThread, pinThread, threadId } from '../linux/thread.js';
+import { WorkerRecord, WorkerState } from '../memory/worker-record.js';
 
 const post = (event: ThreadEvent): void => parentPort?.postMessage(event);
 
 export default function forward(task: WorkerTask): void {
   nameThread(task.plan.name);
-  const worker = new Worker(
-    new WorkerContext(task, (level, message) => post({ type: 'log', level, message })),
-    task.plan,
-  );
+  const context = new WorkerContext(task, (level, message) => post({ type: 'log', level, message }));
+  const worker = new Worker(context, task);
+  const become = (state: number): void => context.arena.publish(context.worker, WorkerRecord.state, state);
   pinThread(task.plan.cpu);
-  post({ type: 'ready' });
-  worker.run();
+  context.arena.publish(context.worker, WorkerRecord.thread, threadId());
+  become(WorkerState.running);
+  post({ type: 'ready', worker: task.plan.name });
+  try {
+    worker.run();
+    become(WorkerState.finished);
+  } catch (error) {
+    become(WorkerState.failed);
+    throw error;
+  } finally {
+    for (const line of [task.parts, task.orders]) line.close();
+  }
 }

@@ -23,14 +23,14 @@ class DirectConnection extends Connection {
   constructor(
     arena,
     private readonly controller,
-    private readonly calls = controller.calls(),
   ) {
     super(arena, undefined);
   }
 
   override call(name, ...values) {
     this.controller.housekeep();
-    return this.calls[name](...structuredClone(values, { transfer: name === 'briefWorker' ? [values[1]] : [] }));
+    const transfer = name === 'briefWorker' ? [values[1]] : [];
+    return structuredClone(this.controller.perform({ call: name, values: structuredClone(values, { transfer }) }));
   }
 
   override ring() {
@@ -118,7 +118,7 @@ export class Rig {
     };
     const stage = new ReceiveStage(this.context, port, { receive }, this.pipeline);
     this.sent = [];
-    while (next < packets.length) stage.run();
+    while (next < packets.length && !stage.paused) stage.run();
     return this.sent;
   }
 

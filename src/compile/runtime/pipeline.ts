@@ -2,27 +2,28 @@
  * A burst's way through the switch, the ingress rules, the Rx queues and the egress rules. This code is the same for
  * all rule sets: it gathers the packets that are in one group, and calls the parts that the group's records name.
  */
+
 import { GroupRecord, List, NO_RULE_SINCE_PASSTHRU, RuleRecord, TableRecord } from '../../classify/records.js';
 import type { Direction } from '../../flow/shape.js';
 import { get, put, tally } from '../../memory/access.js';
 import { Extras, Flag, Packet, Stage } from '../../memory/packet.js';
-import { Port, ROOT, Root } from '../../memory/root.js';
+import { Port, ROOT, Root, Rulebook } from '../../memory/root.js';
 import { PortCounters, WorkerRecord } from '../../memory/worker-record.js';
 import { atomicLoad32, type I32, i32, load32, select } from '../../wasm/expression.js';
 import type { Callee, FunctionBuilder, Label } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { packetAt, winnerAt } from '../key.js';
-import { extrasOf, portAt } from '../metadata.js';
+import { extrasOf, firstGroup, portAt } from '../metadata.js';
 import { burstOf, eachPacket } from './lists.js';
 
 /** `fallback` is for the packets that the ingress rules gave no queue. */
 type Step = Direction | 'fallback';
 
-const FIRST_GROUP: Record<Step, (packet: I32) => I32> = {
-  fallback: (packet) => get(portAt(get(packet, Packet.rxPort)), Port.fallback),
-  transfer: () => get(ROOT, Root.transfer),
-  ingress: (packet) => get(portAt(get(packet, Packet.rxPort)), Port.ingress),
-  egress: (packet) => get(portAt(get(packet, Packet.txPort)), Port.egress),
+const FIRST_GROUP: Record<Step, (book: I32, packet: I32) => I32> = {
+  fallback: (book, packet) => firstGroup(book, get(packet, Packet.rxPort), 'fallback'),
+  transfer: (book) => get(book, Rulebook.transfer),
+  ingress: (book, packet) => firstGroup(book, get(packet, Packet.rxPort), 'ingress'),
+  egress: (book, packet) => firstGroup(book, get(packet, Packet.txPort), 'egress'),
 };
 
 /** The stages of the packets that meet each direction's rules. */
@@ -135,13 +136,16 @@ export function definePipeline(module: ModuleBuilder, installParts: Callee, visi
   );
 
   module.function('applyRules', ['worker', 'count'], (f, worker, count) => {
+    const book = f.let('book', atomicLoad32(ROOT, Root.rulebook.offset));
     const rules = (step: Step): void =>
-      f.if(get(ROOT, Root[`${step}Tables`]), () => {
-        const groupOf = (packet: I32): I32 => select(inStages(packet, ...STAGES[step]), FIRST_GROUP[step](packet), 0);
+      f.if(get(book, Rulebook[`${step}Tables`]), () => {
+        const groupOf = (packet: I32): I32 =>
+          select(inStages(packet, ...STAGES[step]), FIRST_GROUP[step](book, packet), 0);
         f.if(round(f, visit, worker, groupOf), () => f.call(followJumps, worker));
       });
 
     put(f, worker, WorkerRecord.count, count);
+    put(f, worker, WorkerRecord.rulebook, book);
     for (const step of ['transfer', 'ingress', 'fallback'] as const) rules(step);
     eachPacket(f, burstOf(worker), get(worker, WorkerRecord.count), (packet, next) => enqueue(f, worker, packet, next));
     rules('egress');

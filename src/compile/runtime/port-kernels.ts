@@ -1,6 +1,8 @@
 /** The loops over a burst that ports need. ports/port.ts says what each does. */
+
 import { get, put, tally } from '../../memory/access.js';
-import { HEADROOM } from '../../memory/frame-pool.js';
+import { HEADROOM, STANDARD_FRAME } from '../../memory/frame-pool.js';
+import { CACHE_LINE } from '../../memory/layout.js';
 import { Packet } from '../../memory/packet.js';
 import { PortCounters } from '../../memory/worker-record.js';
 import { TapeRecord } from '../../ports/pcap/tape.js';
@@ -37,6 +39,8 @@ function finishChecksum(f: FunctionBuilder, before: Position, done: Label): Posi
   return transport;
 }
 
+const STAGGER = 2048;
+
 export function definePortKernels(module: ModuleBuilder): void {
   module.function('add', ['counter', 'amount'], (f, counter, amount) => tally(f, counter, { offset: 0 }, amount));
 
@@ -66,6 +70,8 @@ export function definePortKernels(module: ModuleBuilder): void {
       const length = f.let('length', get(record, TapeRecord.length));
       const data = f.let('data', get(packet, Packet.buffer).add(HEADROOM));
       const bytes = TapeRecord.bytes.offset;
+      // Frames lie a page apart, so packets that all began at one offset would fall into one set of the cache.
+      f.if(length.le(STANDARD_FRAME - STAGGER), () => data.increase(packet.and(STAGGER - CACHE_LINE)));
       // Every frame has room for 64 bytes, and the tape ends with as many spare.
       f.if(
         length.le(64),

@@ -5,7 +5,7 @@ import { Port } from '../../memory/root.js';
 import { CLAIM_OUTLET, DROP_OUTLET, PortCounters, WorkerRecord } from '../../memory/worker-record.js';
 import { ETHERNET, layer } from '../../protocol/catalogue.js';
 import { eth, vlan } from '../../protocol/headers/ethernet.js';
-import { type I32, i32, select } from '../../wasm/expression.js';
+import { type I32, select } from '../../wasm/expression.js';
 import type { FunctionBuilder } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { load128 } from '../../wasm/vector.js';
@@ -19,9 +19,9 @@ import { countersAt } from './pipeline.js';
 function checkMtu(f: FunctionBuilder, packet: I32): void {
   const allowed = f.let('allowed', get(portAt(get(packet, Packet.txPort)), Port.mtu).add(eth.size));
   f.if(get(packet, Packet.length).gt(allowed), () => {
-    const stopped = f.let('stopped', get(portAt(get(packet, Packet.txPort)), Port.stopped));
+    const refusal = f.let('refusal', get(portAt(get(packet, Packet.txPort)), Port.refusal));
     f.block((counted) => {
-      counted.goIf(stopped);
+      counted.goIf(refusal);
       let position = Position.of(f, packet).enter(ETHERNET, counted);
       for (let tags = 0; tags < 2; tags++) {
         position = position.enter(layer(vlan), counted);
@@ -30,7 +30,7 @@ function checkMtu(f: FunctionBuilder, packet: I32): void {
     });
     f.if(get(packet, Packet.length).gt(allowed).and(get(packet, Packet.stage).le(Stage.egress)), () => {
       put(f, packet, Packet.stage, Stage.dropped);
-      put(f, packet, Packet.drop, select(stopped, i32(Drop['port-stopped']), Drop['too-big']));
+      put(f, packet, Packet.drop, select(refusal, refusal, Drop['too-big']));
     });
   });
 }

@@ -1,11 +1,12 @@
 /** A fate only writes the packet's descriptor, so the steps after it still apply. */
+
 import type { Fate } from '../../flow/shape.js';
 import { get, put } from '../../memory/access.js';
 import { FROM_APPLICATION, Packet, Stage } from '../../memory/packet.js';
 import { Port } from '../../memory/root.js';
 import { WorkerRecord } from '../../memory/worker-record.js';
 import type { I32 } from '../../wasm/expression.js';
-import { portAt } from '../metadata.js';
+import { firstGroup, portAt } from '../metadata.js';
 import type { PacketEditor } from '../packet-editor.js';
 
 import { chooseQueue } from './rss.js';
@@ -35,7 +36,7 @@ function send(editor: PacketEditor, to: I32): void {
   }
   f.if(port.ne(get(packet, Packet.txPort)), () => {
     leave();
-    jump(editor, get(portAt(port), Port.egress));
+    jump(editor, firstGroup(get(editor.context.worker, WorkerRecord.rulebook), port, 'egress'));
   });
 }
 
@@ -54,7 +55,8 @@ function receive(editor: PacketEditor, at: I32, only?: boolean): void {
   if (only) return;
   put(f, packet, Packet.stage, Stage.ingress);
   put(f, packet, Packet.queue, 0);
-  if (editor.context.direction === 'ingress') f.if(elsewhere, () => jump(editor, get(portAt(port), Port.ingress)));
+  if (editor.context.direction === 'ingress')
+    f.if(elsewhere, () => jump(editor, firstGroup(get(editor.context.worker, WorkerRecord.rulebook), port, 'ingress')));
 }
 
 export function decide(editor: PacketEditor, fate: Fate): void {

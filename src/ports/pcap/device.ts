@@ -41,9 +41,18 @@ function unpack(packed: Uint8Array): Uint8Array {
 export function openCapture(path: string): CaptureHandle {
   let fd = -1;
   let head: Uint8Array[] = [];
+  let consumed = 0;
+  const handle = (): CaptureHandle => ({
+    type: 'capture',
+    path,
+    fd,
+    head: head.length === 1 ? head[0] : Buffer.concat(head),
+    rest: fstatSync(fd).isFile() ? consumed : null,
+  });
   const read = (buffer: Uint8Array, offset: number, length: number): number => {
     const got = readSync(fd, buffer, offset, Math.min(length, HEAD_SIZE), null);
     head.push(buffer.slice(offset, offset + got));
+    consumed += got;
     return got;
   };
   try {
@@ -53,7 +62,8 @@ export function openCapture(path: string): CaptureHandle {
     } catch (error) {
       if (!Buffer.concat(head).subarray(0, 2).equals(GZIP_MAGIC)) throw error;
       head = [unpack(Buffer.concat([...head, readFileSync(fd)]))];
-      readerFor({ type: 'capture', path, fd, head: head[0] }).next();
+      consumed = fstatSync(fd).size;
+      readerFor(handle()).next();
     }
   } catch (error) {
     if (!(error instanceof CutOffError)) {
@@ -61,7 +71,7 @@ export function openCapture(path: string): CaptureHandle {
       throw error instanceof CaptureError ? new SetupError(`${path} ${error.message}`) : fileError('read', path, error);
     }
   }
-  return { type: 'capture', path, fd, head: head.length === 1 ? head[0] : Buffer.concat(head) };
+  return handle();
 }
 
 export class PcapDevice implements Device {

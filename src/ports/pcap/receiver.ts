@@ -11,14 +11,25 @@ export interface CaptureHandle {
   readonly fd: number;
   /** What was read from the file to check it. A pipe could not give it again. */
   readonly head: Uint8Array;
+  /** Where the rest of the file begins. A pipe has no such place. */
+  readonly rest: number | null;
+  /** For a worker that takes over from a dead one: the packets that were received already. */
+  readonly received?: number;
 }
 
 export const END_OF_TIME = 2n ** 64n;
 
-export function readerFor({ fd, head }: CaptureHandle): CaptureReader {
-  let unread = head;
+export function readerFor(
+  { fd, head, rest }: CaptureHandle,
+  patiently: PortContext['patiently'] = (wait) => wait(),
+): CaptureReader {
+  let [unread, position] = [head, rest];
   return new CaptureReader((buffer, offset, length) => {
-    if (unread.length === 0) return readSync(fd, buffer, offset, length, null);
+    if (unread.length === 0) {
+      const got = patiently(() => readSync(fd, buffer, offset, length, position));
+      if (position !== null) position += got;
+      return got;
+    }
     const part = unread.subarray(0, length);
     buffer.set(part, offset);
     unread = unread.subarray(part.length);
@@ -49,8 +60,11 @@ export class CaptureReceiver implements TimedReceiver {
     private readonly context: PortContext,
     private readonly handle: CaptureHandle,
   ) {
-    this.reader = readerFor(handle);
-    this.step();
+    this.reader = readerFor(handle, (wait) => context.patiently(wait));
+    this.ended = handle.received !== undefined && handle.rest === null;
+    if (this.ended)
+      context.log('error', `${handle.path} cannot be read further: the worker that was reading the pipe has died`);
+    for (let n = 0; n <= (handle.received ?? 0) && !this.ended; n++) this.step();
   }
 
   get nextTime(): bigint | undefined {

@@ -1,4 +1,5 @@
 /** One read or write moves one frame, so a burst is a batch of them in one system call where io_uring is allowed. */
+
 import {
   BATCH_SIZE,
   type Batch,
@@ -12,8 +13,9 @@ import type { Arena } from '../../memory/arena.js';
 import { HEADROOM } from '../../memory/frame-pool.js';
 import { type DropReason, Packet } from '../../memory/packet.js';
 import { Port, portRecord } from '../../memory/root.js';
-import { PortCounters, portCounters, WorkerRecord } from '../../memory/worker-record.js';
+import { WorkerRecord } from '../../memory/worker-record.js';
 import type { PortContext, Receiver, Transmitter } from '../port.js';
+import { dropOnArrival } from '../port.js';
 
 export interface TapHandle {
   readonly type: 'tap';
@@ -63,13 +65,12 @@ export class TapReceiver implements Receiver {
     for (let n = 0; n < offered; n++) {
       const packet = arena.u32[(spare >>> 2) + n];
       const length = this.batch.results[n];
-      if (length >= capacity) {
-        this.dropTruncated(spare + n * 4, capacity);
-      } else if (length > 0) {
+      if (length > 0) {
         arena.set32(packet, Packet.data, arena.get32(packet, Packet.buffer) + HEADROOM);
-        arena.set32(packet, Packet.length, length);
+        arena.set32(packet, Packet.length, Math.min(length, capacity));
         arena.set32(packet, Packet.missing, 0);
-        arena.u32[(list >>> 2) + count++] = packet;
+        if (length < capacity) arena.u32[(list >>> 2) + count++] = packet;
+        else dropOnArrival(this.context, this.port, spare + n * 4, capacity, 'rx-truncated');
       } else {
         arena.u32[(spare >>> 2) + unused++] = packet;
         // The device was deleted. Its descriptor would wake the worker for ever.
@@ -79,13 +80,6 @@ export class TapReceiver implements Receiver {
     frames.give(spare, unused);
     this.reads = count === offered ? Math.min(BATCH_SIZE, this.reads * 2) : count + FEWEST_READS;
     return count;
-  }
-
-  private dropTruncated(list: number, length: number): void {
-    const { kernels, worker } = this.context;
-    kernels.add(portCounters(worker, this.port) + PortCounters.rxPackets.offset, 1);
-    kernels.add(portCounters(worker, this.port) + PortCounters.rxBytes.offset, length);
-    this.context.drop(list, 1, 'rx-truncated');
   }
 }
 

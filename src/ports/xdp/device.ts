@@ -13,15 +13,17 @@ import { libc, SystemError } from '../../linux/libc.js';
 import { raiseLockLimit } from '../../linux/pages.js';
 import { XdpProgram } from '../../linux/xdp-program.js';
 import { type Umem, XdpSocket } from '../../linux/xdp-socket.js';
+import { nap } from '../../memory/arena.js';
 import { FramePool, HEADROOM, STANDARD_FRAME } from '../../memory/frame-pool.js';
 import { PAGE } from '../../memory/layout.js';
-import { Packet } from '../../memory/packet.js';
+import { HOLDS_PACKET, Packet } from '../../memory/packet.js';
 import { type Device, type DeviceContext, type LinkReport, type Queues, SetupError } from '../device.js';
 import type { XdpSpec } from '../spec.js';
 import { explain, offloadWarnings } from './advice.js';
 import type { XdpHandle } from './queues.js';
+import { MOST_BUFFERS } from './queues.js';
 
-const RING_SIZE = 1024;
+const [LARGEST_RING, SMALLEST_RING] = [1024, 64];
 /** An Ethernet header and two tags. */
 const BEYOND_MTU = 22;
 /** How long the kernel may take to free a queue after its last socket closed. */
@@ -40,25 +42,30 @@ function findLink({ name, force }: XdpSpec): Link {
     );
   }
   if (!link.ethernet) throw new SetupError(`xdp:${name}: it is not an Ethernet interface`);
-  if (link.mtu + BEYOND_MTU > STANDARD_FRAME) {
-    throw new SetupError(
-      `xdp:${name}: its MTU is ${link.mtu}, and a frame has room for an MTU of ${STANDARD_FRAME - BEYOND_MTU}`,
-    );
-  }
   return link;
 }
 
+/** Native before generic, and in each a program that takes packets of several buffers before one that does not. */
 function attach(index: number, mode: XdpSpec['attach']): XdpProgram {
-  try {
-    return new XdpProgram(index, mode ?? 'native');
-  } catch (error) {
-    if (mode || !(error instanceof SystemError && error.is('EOPNOTSUPP', 'EINVAL', 'ERANGE', 'ENOMEM', 'ENOSPC')))
-      throw error;
-    return new XdpProgram(index, 'generic');
+  const modes = mode ? [mode] : (['native', 'generic'] as const);
+  const attempts = modes.flatMap((each) =>
+    [true, false].map((fragments) => () => new XdpProgram(index, each, undefined, fragments)),
+  );
+  for (const attempt of attempts.slice(0, -1)) {
+    try {
+      return attempt();
+    } catch (error) {
+      if (!(error instanceof SystemError && error.is('EOPNOTSUPP', 'EINVAL', 'ERANGE', 'ENOMEM', 'ENOSPC')))
+        throw error;
+    }
   }
+  return attempts[attempts.length - 1]();
 }
 
+const largestMtu = (multiBuffer?: boolean): number => STANDARD_FRAME * (multiBuffer ? MOST_BUFFERS : 1) - BEYOND_MTU;
+
 export class XdpDevice implements Device {
+  readonly fragile = true;
   readonly input = 'endless';
   readonly parallelism: number;
   readonly framesHeld: number;
@@ -69,10 +76,15 @@ export class XdpDevice implements Device {
   private readonly ringMemory: number[] = [];
   private state: Link;
   private context?: DeviceContext;
-  private zeroCopy = false;
+  private readonly ringSize: number;
+  private umem?: Umem;
   private promiscuous = -1;
 
-  constructor(readonly spec: XdpSpec) {
+  /** Its rings are as large as `frames` allow. */
+  constructor(
+    readonly spec: XdpSpec,
+    frames: number,
+  ) {
     this.state = findLink(spec);
     raiseLockLimit();
     try {
@@ -83,7 +95,19 @@ export class XdpDevice implements Device {
     }
     // Attaching a program can change the number of queues.
     ({ rx: this.parallelism, tx: this.txQueues } = queueCounts(spec.name));
-    this.framesHeld = this.parallelism * 2 * RING_SIZE;
+    this.ringSize = Math.min(LARGEST_RING, 2 ** Math.floor(Math.log2(frames / this.parallelism / 2)));
+    this.framesHeld = this.parallelism * 2 * this.ringSize;
+    if (this.ringSize >= SMALLEST_RING) return;
+    this.program.close();
+    throw new SetupError(`xdp:${spec.name}: too few frames are spare for its queues; give it as a --port at the start`);
+  }
+
+  get mayMultiBuffer(): boolean {
+    return this.program.fragments;
+  }
+
+  get needsMultiBuffer(): boolean {
+    return this.state.mtu > largestMtu(false);
   }
 
   get mayZeroCopy(): boolean {
@@ -93,22 +117,22 @@ export class XdpDevice implements Device {
   /** Binds a socket to every queue. The first registers the UMEM, unless `first` has. */
   bind(context: DeviceContext, umem: Umem, first?: XdpSocket): void {
     const { heap } = context;
-    [this.context, this.zeroCopy] = [context, umem.zeroCopy];
+    [this.context, this.umem] = [context, umem];
     const deadline = Date.now() + REBIND_MILLISECONDS;
     while (this.sockets.length < this.parallelism) {
       const queue = this.sockets.length;
-      this.ringMemory[queue] ??= heap.allocate(XdpSocket.memoryFor(RING_SIZE));
+      this.ringMemory[queue] ??= heap.allocate(XdpSocket.memoryFor(this.ringSize));
       const options = {
         interfaceIndex: this.state.index,
         queue,
-        ringSize: RING_SIZE,
+        ringSize: this.ringSize,
         ringMemory: this.ringMemory[queue],
       };
       try {
         this.sockets.push(new XdpSocket(heap.arena, { ...options, umem: first ?? this.sockets[0] ?? umem }));
       } catch (error) {
         if (!(error instanceof SystemError && error.is('EBUSY')) || Date.now() > deadline) throw error;
-        Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 10);
+        nap(5);
       }
     }
   }
@@ -118,7 +142,13 @@ export class XdpDevice implements Device {
   }
 
   open({ frames, log }: DeviceContext): Queues {
-    const { name } = this.spec;
+    const [{ name }, { zeroCopy, multiBuffer }] = [this.spec, this.umem as Umem];
+    if (this.state.mtu > largestMtu(multiBuffer)) {
+      const cause = multiBuffer ? '' : ': more needs multi-buffer, in the driver and from Linux 6.6';
+      throw new SetupError(
+        `xdp:${name}: its MTU is ${this.state.mtu}, and the most is ${largestMtu(multiBuffer)}${cause}`,
+      );
+    }
     try {
       this.promiscuous = holdPromiscuous(this.state.index);
       for (const [queue, { fd }] of this.sockets.entries()) this.program.steer(queue, fd);
@@ -127,9 +157,9 @@ export class XdpDevice implements Device {
     }
     for (const warning of offloadWarnings(name, this.program.mode)) log('warning', `xdp:${name}: ${warning}`);
     const count = this.sockets.length;
-    this.mode = `${count} queue${count > 1 ? 's' : ''}, ${this.program.mode}, ${this.zeroCopy ? 'zero-copy' : 'copy'}`;
+    this.mode = `${count} queue${count > 1 ? 's' : ''}, ${this.program.mode}, ${zeroCopy ? 'zero-copy' : 'copy'}`;
     const handles = this.sockets.map(
-      ({ fd, rings }): XdpHandle => ({ type: 'xdp', fd, rings, frames: frames[0], zeroCopy: this.zeroCopy }),
+      ({ fd, rings }): XdpHandle => ({ type: 'xdp', fd, rings, frames: frames[0], zeroCopy }),
     );
     // A socket beyond the device's TX queues would report success and send nothing.
     return { receivers: handles, transmitters: handles.slice(0, this.txQueues) };
@@ -139,7 +169,7 @@ export class XdpDevice implements Device {
     const link = readLink(this.spec.name);
     if (link?.index !== this.state.index) return { state: 'gone', mtu: this.state.mtu };
     this.state = link;
-    return { state: link.running ? 'up' : 'down', mtu: Math.min(link.mtu, STANDARD_FRAME - BEYOND_MTU) };
+    return { state: link.running ? 'up' : 'down', mtu: Math.min(link.mtu, largestMtu(this.umem?.multiBuffer)) };
   }
 
   kernelCounters(): Record<string, number> {
@@ -170,32 +200,36 @@ function recall({ heap, frames }: DeviceContext, fds: readonly number[]): number
   for (let n = 0, packet = frames[0].descriptors; n < frames[0].count; n++, packet += Packet.SIZE) {
     const borrower = arena.get32(packet, Packet.lentTo);
     if (borrower === 0 || !fds.includes(borrower >>> 1)) continue;
-    unsent += borrower & 1;
-    // The member serves as a list of one.
-    arena.set32(packet, Packet.missing, packet);
-    arena.set32(packet, Packet.lentTo, 0);
-    pool.give(packet + Packet.missing.offset, 1);
+    unsent += borrower & HOLDS_PACKET;
+    pool.recover(packet);
   }
   return unsent;
 }
 
-/** All sockets share the standard frames as one UMEM, so all are zero-copy or none is. */
+/** Sockets that open together share the standard frames as one UMEM, so all have the same mode. */
 export function shareUmem(devices: readonly XdpDevice[], context: DeviceContext): void {
   const { frames: address, count: frames } = context.frames[0];
   const insisting = devices.find(({ spec }) => spec.bind === 'zerocopy');
   if (insisting && devices.some(({ spec }) => spec.bind === 'copy')) {
     throw new SetupError('the AF_XDP ports share one UMEM, so they cannot mix bind=zerocopy and bind=copy');
   }
-  const modes = insisting ? [true] : devices.every((device) => device.mayZeroCopy) ? [true, false] : [false];
-  for (const zeroCopy of modes) {
+  const binds = insisting ? [true] : devices.every((device) => device.mayZeroCopy) ? [true, false] : [false];
+  const buffers = devices.every((device) => device.mayMultiBuffer) ? [true, false] : [false];
+  const modes = binds.flatMap((zeroCopy) => buffers.map((multiBuffer) => ({ zeroCopy, multiBuffer })));
+  // Jumbo frames matter more than zero-copy.
+  if (devices.some((device) => device.needsMultiBuffer))
+    modes.sort((a, b) => Number(b.multiBuffer) - Number(a.multiBuffer));
+  for (const mode of modes) {
     let current = devices[0];
     try {
       for (current of devices)
-        current.bind(context, { address, frames, headroom: HEADROOM, zeroCopy }, devices[0].sockets[0]);
+        current.bind(context, { address, frames, headroom: HEADROOM, ...mode }, devices[0].sockets[0]);
       return;
     } catch (error) {
       for (const device of devices) device.unbind();
-      if (zeroCopy === modes.at(-1)) throw explain(error, current.spec.name, frames * PAGE);
+      const isAboutMode = error instanceof SystemError && error.is('EOPNOTSUPP', 'EINVAL');
+      if (mode === modes.at(-1) || !(isAboutMode || mode.zeroCopy))
+        throw explain(error, current.spec.name, frames * PAGE);
     }
   }
 }

@@ -1,0 +1,120 @@
+/**
+ * The configuration that is in force, and the one that is being prepared to replace it. While there is such a one, every
+ * call and every flow queue goes to it, and the workers see nothing of it.
+ */
+
+import { RuleRecord } from '../classify/records.js';
+import { FlowError } from '../flow/errors.js';
+import { formatPortSpec } from '../ports/spec.js';
+import type { Commons } from './commons.js';
+import type { FlowEngine } from './flow-engine.js';
+import { portInventory, rulesByAge } from './inventory.js';
+import type { PortSet } from './port-set.js';
+import { type Heirs, succeed } from './succession.js';
+
+interface Replacement {
+  readonly engine: FlowEngine;
+  readonly stopped: Set<number>;
+  paused: boolean;
+  /** Each gives a port's rule ids back to the configuration in force. */
+  readonly loans: (() => void)[];
+}
+
+export class Configurations {
+  inForce: FlowEngine;
+  private next?: Replacement;
+
+  constructor(
+    private readonly commons: Commons,
+    private readonly ports: PortSet,
+    private readonly create: () => FlowEngine,
+  ) {
+    this.inForce = create();
+    this.inForce.putInForce();
+  }
+
+  /** The one that calls change. */
+  get current(): FlowEngine {
+    return this.next?.engine ?? this.inForce;
+  }
+
+  calls() {
+    const { ports } = this;
+    return {
+      beginReplacement: (): void => {
+        const engine = this.create();
+        this.next = {
+          engine,
+          stopped: new Set(),
+          paused: ports.paused,
+          loans: this.inForce.rules.indexes.map((index) => index.lend()),
+        };
+        this.commons.workshop.catalogueChanged();
+      },
+      /** If it throws, the replacement can still be abandoned. */
+      completeReplacement: (heirs: Heirs): void => {
+        const [old, { engine, stopped, paused }] = [this.inForce, this.next as Replacement];
+        ports.admit();
+        succeed(old, engine, heirs);
+        [this.inForce, this.next] = [engine, undefined];
+        Object.assign(ports, { stopped, paused });
+        this.applyPortStates();
+        old.dispose();
+      },
+      abandonReplacement: (): void => {
+        const { engine, loans } = this.next as Replacement;
+        this.next = undefined;
+        engine.dispose();
+        for (const repay of loans) repay();
+        for (const { id } of ports.all.filter(({ state }) => state === 'pending').reverse()) ports.detach(id);
+      },
+      setPaused: (paused: boolean): void => {
+        (this.next ?? ports).paused = paused;
+        this.applyPortStates();
+      },
+      setPortStopped: (port: number, stopped: boolean): void => {
+        (this.next ?? ports).stopped[stopped ? 'add' : 'delete'](port);
+        this.applyPortStates();
+      },
+      detachPort: (port: number): void => this.detach(port),
+      rulesByAge: (): Float64Array => rulesByAge(this.current),
+      inventory: () =>
+        ports.present
+          .filter(({ origin }) => origin.kernelOf === undefined)
+          .map(({ id, spec, origin }) => ({
+            port: id,
+            attached: origin.late ? formatPortSpec(spec) : undefined,
+            stopped: ports.stopped.has(id),
+            ...portInventory(this.current, id),
+          })),
+    };
+  }
+
+  /** A port that a replacement attaches joins when that does. */
+  admitPorts(): void {
+    if (!this.next) this.ports.admit();
+  }
+
+  private applyPortStates(): void {
+    this.ports.publish();
+    this.commons.datapath.wakeAll();
+  }
+
+  private detach(port: number): void {
+    const { inForce: engine } = this;
+    const { rules, shared } = engine;
+    const lent = new Set([...shared.ofPort(port)].map(([, { record }]) => record));
+    const others =
+      lent.size === 0
+        ? []
+        : [...rules.indexes.flatMap((index) => [...index]), ...rules.groups.all.map(({ miss }) => miss)];
+    for (const rule of others.filter(Boolean)) {
+      const owner = engine.workshop.arena.get32(rule, RuleRecord.port);
+      if (owner !== port && rules.uses(rule, 'shared').some((record) => lent.has(record)))
+        throw new FlowError('state', `port ${owner} uses an indirect action of port ${port}`);
+    }
+    this.ports.detach(port);
+    engine.clear([port]);
+    engine.rules.indexes[port].rewind();
+  }
+}

@@ -1,0 +1,55 @@
+import { existsSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { ADDRESSES } from '../tools/lab.js';
+import { ethernet, ipv4, pcap, udp } from '../tools/packets.js';
+import { run, start, weir } from './support/cli.js';
+import { expectPing, expectTransfer, openLab } from './support/hosts.js';
+import { scratch } from './support/scratch.js';
+
+const FRAME = ethernet({}, ipv4({}, udp({})));
+
+test.for([[[]], [['--workers', '2', '--io-workers', '0']], [['--workers', '2', '--io-workers', '1']]])(
+  'ports that are attached while it runs carry TCP, and can go and come again: %j',
+  async ([words], context) => {
+    const [lab, socket] = [openLab(context), scratch()('socket')];
+    const job = await start(['--port', 'null', 'null', '--control', socket, ...words], lab);
+    const ctl = (command) => weir('ctl', '--control', socket, command);
+    expect(ctl(`port attach ${lab.connect('left', 'veth')}\nport attach net_tap0,iface=right`).stdout).toMatch(
+      /Port 2 is attached.*Port 3/s,
+    );
+    lab.adoptTap('right');
+    await expectTransfer(lab, 5);
+    expect(ctl('port attach xdp:left').stderr).toContain('already port 2');
+    expect(ctl('flow create 2 ingress pattern end actions drop / end\nport detach 2').status).toBe(0);
+    expect(lab.run('switch', 'ip -d link show left')).toMatch(/^(?!.*xdp).*promiscuity 0/s);
+    expect(ctl('flow list 2').stderr).toContain('there is no port 2');
+    expect(() => lab.run('right', `ping -c 1 -W 0.1 ${ADDRESSES.left}`)).toThrow();
+    expect(ctl('port attach xdp:left').stdout).toContain('Port 2 is attached');
+    expectPing(lab);
+    expect((await job.stop()).drops['no-port']).toBeGreaterThan(0);
+  },
+);
+
+test('captures come and go under traffic, and are saved and loaded with the rules', async () => {
+  const file = scratch();
+  const [socket, input] = [file('socket'), file('in.pcap', pcap([FRAME]))];
+  const job = await start(['--port', `pcap:rx=${input},loop`, '--control', socket, '--workers', '2']);
+  const ctl = (command) => weir('ctl', '--control', socket, command);
+  const tree =
+    'add port tm nonleaf node 1 100 -1 0 1 0 -1 1 0 0\nadd port tm leaf node 1 0 100 0 1 1 -1 0 0 0 0\nport tm hierarchy commit 1 no';
+  const round = `port attach pcap:rx=${input},loop\n${tree}\nport detach 1\n`;
+  expect(ctl(round.repeat(20)).stderr).toBe('');
+  expect(ctl(`port attach pcap:tx=${input}`).stderr).toContain('is also the input');
+  expect(
+    ctl(`port attach 4 null\nflow create 4 egress pattern end actions drop / end\nconfig save ${file('saved')}`).stderr,
+  ).toBe('');
+  expect(ctl(`config load ${file('saved')}`).stdout).toContain('1 rule, 1 unchanged');
+  await job.stop();
+  expect(run('--port', 'null', '--rules', file('saved'), '--duration', '0').stderr).toContain('port 4 is null');
+});
+
+test('weir check opens no device and writes no file', () => {
+  const file = scratch();
+  expect(weir('check', file('rules', 'port attach xdp:absent\nconfig save saved')).status).toBe(0);
+  expect(existsSync(file('saved'))).toBe(false);
+});
