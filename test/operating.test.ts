@@ -199,10 +199,7 @@ test('the shell completes, explains and remembers', async (context) => {
 });
 
 test('a long load shows a progress bar', async (context) => {
-  const file = scratch()(
-    'long.flow',
-    'flow validate 0 ingress pattern eth / ipv4 / udp / end actions drop / end\n'.repeat(300_000),
-  );
+  const file = scratch()('long.flow', 'flow flush 0\n'.repeat(300_000));
   const { shows } = terminal(context, 'check', file);
   await shows(/long\.flow █*░+ +\d+%/);
 });

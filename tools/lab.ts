@@ -69,7 +69,7 @@ export class Lab {
     for (const place of PLACES) spawnSync('ip', ['netns', 'delete', this.namespace(place)]);
   }
 
-  private configure(side: Side): void {
+  configure(side: Side): void {
     this.run(side, `ip link set eth0 address ${MACS[side]} up`);
     this.run(side, `ip address add ${ADDRESSES[side]}/24 dev eth0`);
   }

@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { MessageChannel } from 'node:worker_threads';
 import type { Piscina } from 'piscina';
 import { shortName } from '../control/crew.js';
@@ -70,7 +70,7 @@ export class WorkerPool {
         const fate = abort.signal.aborted ? 'was ended' : `has died (${(error as Error).message})`;
         this.emit({ type: 'log', level: 'warning', message: `${shortName({ name })} ${fate}, and is being replaced` });
       }
-      while (!this.connection.call('recoverWorker', index)) await sleep(RETRY_MILLISECONDS);
+      while (!this.connection.call('recoverWorker', index)) await sleep(RETRY_MILLISECONDS).then(() => setImmediate());
     }
   }
 

@@ -58,7 +58,7 @@ export function lowerBound(arena: Arena, bound: number, rule: number): boolean {
 
 /** Makes a `List` of ranked records, best first. */
 export function rankedList(heap: Heap, records: readonly number[]): number {
-  const list = heap.allocate(List.SIZE + records.length * 4);
+  const list = heap.allocate(List.SIZE + records.length * 4, true);
   heap.arena.set32(list, List.count, records.length);
   const sorted = records.toSorted((a, b) => compareRanks(heap.arena, a, b));
   heap.arena.u32.set(sorted, (list + List.entries.offset) >>> 2);

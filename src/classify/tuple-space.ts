@@ -56,7 +56,11 @@ export class TupleSpace implements Classifier {
     const twin = this.locate(rule, homes)?.twin;
     if (twin) return twin;
     const home = homes.find((tuple) => this.hasRoom(tuple, rule)) ?? this.openTuple(fixed, homes[0]);
-    home.update(0, this.entry);
+    try {
+      home.update(0, this.entry);
+    } finally {
+      this.closeIfEmpty(home);
+    }
     this.keepOrder();
     return 0;
   }
@@ -74,6 +78,10 @@ export class TupleSpace implements Classifier {
   remove(rule: number): void {
     const { tuple } = this.home(rule);
     tuple.update(rule, 0);
+    this.closeIfEmpty(tuple);
+  }
+
+  private closeIfEmpty(tuple: Tuple): void {
     if (tuple.count > 0) return;
     this.publish(this.tuples.filter((other) => other !== tuple));
     tuple.dispose();

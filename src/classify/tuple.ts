@@ -62,7 +62,7 @@ export class Tuple {
     const old = arena.u32[cell];
     const entries = this.entries(old).filter((other) => arena.get32(other, Entry.rule) !== gone);
     if (entry) entries.push(entry);
-    const fresh = this.buildCell(entries);
+    const fresh = this.buildCell(entries, !entry);
     if (entry) lowerBound(arena, this.record, entry);
     Atomics.store(arena.u32, cell, fresh);
     if (old) this.context.reclaimer.retire(old);
@@ -90,10 +90,12 @@ export class Tuple {
     return entries;
   }
 
-  private buildCell(entries: number[]): number {
+  private buildCell(entries: number[], isRemoval = false): number {
     if (entries.length === 0) return 0;
     const { arena, stride } = this;
-    const cell = this.context.heap.allocate(entries.length * stride + Entry.SIZE);
+    const [{ heap }, size] = [this.context, entries.length * stride + Entry.SIZE];
+    if (!isRemoval) heap.admit(size);
+    const cell = heap.allocate(size, isRemoval);
     entries.sort((a, b) => compareRanks(arena, a, b));
     for (const [n, entry] of entries.entries()) arena.copyWords(cell + n * stride, entry, stride);
     return cell;

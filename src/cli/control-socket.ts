@@ -1,4 +1,5 @@
 /** JSON-RPC 2.0 on a Unix socket, one message to a line. */
+
 import { once } from 'node:events';
 import { lstatSync, mkdirSync, unlinkSync } from 'node:fs';
 import { connect, createServer, type Socket } from 'node:net';
@@ -6,12 +7,15 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { SetupError, UsageError } from '../api/index.js';
+import { FlowError } from '../flow/errors.js';
 import { fileError } from '../ports/files.js';
 import { type Ask, type Methods, ParameterError } from './methods.js';
 
 const MAX_REQUEST = 2 ** 24;
+const MAX_BATCH = 2 ** 17;
+const MAX_CLIENTS = 128;
 const MAX_PATH = 107;
-const Code = { parse: -32700, request: -32600, method: -32601, params: -32602, failed: -32000 };
+const Code = { parse: -32700, request: -32600, method: -32601, params: -32602, internal: -32603, failed: -32000 };
 
 /** Nobody else may be able to put a socket there. */
 function runtimeFolder(): string {
@@ -34,9 +38,14 @@ function checkLength(path: string): void {
     throw new UsageError(`the path of a socket has at most ${MAX_PATH} bytes: ${path}`);
 }
 
+const refusal = (message: string): object => ({ jsonrpc: '2.0', id: null, error: { code: Code.request, message } });
+
+const isId = (id: unknown): boolean => id === null || ['undefined', 'string', 'number'].includes(typeof id);
+
 function respond(methods: Methods, request: unknown): object | undefined {
   const { jsonrpc, id, method, params = {} } = Object(request);
   const answer = (outcome: object): object | undefined => (id === undefined ? undefined : { jsonrpc, id, ...outcome });
+  if (!isId(id)) return refusal('an "id" is a string or a number');
   if (jsonrpc !== '2.0' || typeof method !== 'string')
     return {
       jsonrpc: '2.0',
@@ -48,9 +57,9 @@ function respond(methods: Methods, request: unknown): object | undefined {
   try {
     return answer({ result: methods[method as keyof Methods](Object(params)) });
   } catch (error) {
-    return answer({
-      error: { code: error instanceof ParameterError ? Code.params : Code.failed, message: (error as Error).message },
-    });
+    const isRefusal = error instanceof SetupError || error instanceof UsageError || error instanceof FlowError;
+    const code = error instanceof ParameterError ? Code.params : isRefusal ? Code.failed : Code.internal;
+    return answer({ error: { code, message: (error as Error).message } });
   }
 }
 
@@ -65,6 +74,7 @@ function answerLine(methods: Methods, line: string): unknown {
     return { jsonrpc: '2.0', id: null, error: { code: Code.parse, message: 'the line is not JSON' } };
   }
   if (!Array.isArray(request) || request.length === 0) return respond(methods, request);
+  if (request.length > MAX_BATCH) return refusal(`a batch has at most ${MAX_BATCH} requests`);
   const answers = request.flatMap((each) => respond(methods, each) ?? []);
   return answers.length > 0 ? answers : undefined;
 }
@@ -83,11 +93,7 @@ async function serveClient(methods: Methods, socket: Socket): Promise<void> {
       if (answer) await send(answer);
     }
     if (rest.length <= MAX_REQUEST) continue;
-    await send({
-      jsonrpc: '2.0',
-      id: null,
-      error: { code: Code.request, message: `a request has at most ${MAX_REQUEST} characters` },
-    });
+    await send(refusal(`a request has at most ${MAX_REQUEST} characters`));
     return;
   }
 }
@@ -97,20 +103,22 @@ async function isTaken(path: string): Promise<boolean> {
   const stats = lstatSync(path, { throwIfNoEntry: false });
   if (!stats?.isSocket()) return stats !== undefined;
   const probe = connect(path);
-  const refusal = await once(probe, 'connect').then(
-    () => undefined,
-    ({ code }) => code,
+  const isStale = await once(probe, 'connect').then(
+    () => false,
+    ({ code }) => code === 'ECONNREFUSED',
   );
   probe.destroy();
-  if (refusal === 'ECONNREFUSED') unlinkSync(path);
-  return refusal !== 'ECONNREFUSED';
+  if (isStale) unlinkSync(path);
+  return !isStale;
 }
 
 export async function serveControl(methods: Methods, chosen?: string): Promise<{ path: string; close(): void }> {
   const clients = new Set<Socket>();
   const server = createServer({ allowHalfOpen: true }, (socket) => {
     clients.add(socket.on('error', () => {}).on('close', () => clients.delete(socket)));
-    serveClient(methods, socket)
+    if (clients.size > MAX_CLIENTS)
+      socket.write(`${toJson(refusal(`a forwarder has at most ${MAX_CLIENTS} clients at once`))}\n`);
+    (clients.size > MAX_CLIENTS ? Promise.resolve() : serveClient(methods, socket))
       .catch(() => {})
       .finally(() => socket.destroySoon());
   });

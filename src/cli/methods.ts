@@ -52,6 +52,11 @@ function text(value: unknown, name: string): string {
   throw new ParameterError(`"${name}" must be a string`);
 }
 
+function optional<T>(value: T, type: 'number' | 'string', name: string): T {
+  if (value === undefined || typeof value === type) return value;
+  throw new ParameterError(`"${name}" must be a ${type}`);
+}
+
 export function methodsOf(forwarder: Forwarder, quit: () => void) {
   const [session, lease] = [sessionOf(forwarder), new CaptureLease(forwarder)];
   return {
@@ -67,7 +72,7 @@ export function methodsOf(forwarder: Forwarder, quit: () => void) {
     },
     trace({ port = 0, hex, pattern }: { port?: number; hex?: string; pattern?: string }) {
       const frame = pattern === undefined ? frameOfHex(text(hex, 'hex')) : frameOf(itemsOf(pattern, session));
-      const trace = forwarder.trace(port, frame);
+      const trace = forwarder.trace(optional(port, 'number', 'port'), frame);
       const located = <T extends { port: number; id: number }>(rule?: T): (T & { origin?: string }) | undefined => {
         const source = rule && session.journal.rules[rule.port].get(rule.id);
         return rule && source ? { ...rule, origin: `${source.file}:${source.line}` } : rule;
@@ -80,8 +85,12 @@ export function methodsOf(forwarder: Forwarder, quit: () => void) {
       return { ...trace, visits, input: Buffer.from(frame).toString('hex') };
     },
     startCapture: ({ point, port, pattern }: Omit<CaptureOptions, 'pattern'> & { pattern?: string }) =>
-      lease.start({ point, port, pattern: pattern === undefined ? [] : itemsOf(pattern, session) }),
-    readCapture: ({ id, most }: { id: number; most?: number }) => lease.read(id, most),
+      lease.start({
+        point: optional(point, 'string', 'point'),
+        port: optional(port, 'number', 'port'),
+        pattern: pattern === undefined ? [] : itemsOf(pattern, session),
+      }),
+    readCapture: ({ id, most }: { id: number; most?: number }) => lease.read(id, optional(most, 'number', 'most')),
     stopCapture: ({ id }: { id: number }) => lease.stop(id),
     complete: ({ line }: { line: string }) => choicesAfter(text(line, 'line'), session),
     snapshot: (_: object) => ({

@@ -3,6 +3,8 @@ import { once } from 'node:events';
 import { SetupError } from '../api/index.js';
 import type { Snapshot } from './methods.js';
 
+const MAX_CONNECTIONS = 128;
+
 type Series = [labels: Record<string, string | number>, value: number];
 
 const quoted = (value: string | number): string =>
@@ -94,6 +96,7 @@ export async function serveMetrics(
     const [status, body] = refusal ? [refusal, 'GET /metrics or /health\n'] : routes[path]();
     response.writeHead(status, { 'content-type': 'text/plain; version=0.0.4; charset=utf-8' }).end(body);
   });
+  server.maxConnections = MAX_CONNECTIONS;
   await once(server.listen(port, host), 'listening').catch(({ code, message }) => {
     throw new SetupError(
       `cannot serve metrics on ${host}:${port}: ${code === 'EADDRINUSE' ? 'the port is in use' : message}`,

@@ -94,14 +94,10 @@ export class Controller {
     return this.configurations.current;
   }
 
-  perform({ call, values }: Request): unknown {
+  answer({ call, values }: Request): Answer {
     const handlers = call in this.handlers ? this.handlers : (this.engine.calls as Handlers);
-    return handlers[call](...(values as never[]));
-  }
-
-  answer(request: Request): Answer {
     try {
-      return { result: this.perform(request) };
+      return { result: handlers[call](...(values as never[])) };
     } catch (error) {
       return { error: packError(error) };
     }

@@ -94,6 +94,9 @@ export class Crew {
   /** Runs `body` while every worker is between turns, with no packet in hand. Returns false if one would not stop. */
   hold(body: () => void): boolean {
     const { arena } = this;
+    // One that is starting may need the application's thread, which is waiting for us.
+    const isStarting = (member: Member): unknown => member.line && this.read(member, 'state') === WorkerState.starting;
+    if (this.stalled > 0 || this.members.some(isStarting)) return false;
     for (const member of this.members)
       arena.publish(member.plan.record, WorkerRecord.heldAt, this.read(member, 'orders') + 1);
     try {
@@ -114,8 +117,12 @@ export class Crew {
     for (const member of this.members) {
       const turns = this.read(member, 'turns');
       const isStill =
-        turns === member.turns && this.read(member, 'state') === WorkerState.running && !this.read(member, 'waiting');
-      if (!isStill && member.still >= LOOKS_FOR_A_STALL) this.log('info', `${shortName(member.plan)} is running again`);
+        turns === member.turns &&
+        this.read(member, 'state') === WorkerState.running &&
+        !this.read(member, 'waiting') &&
+        !this.isDead(member);
+      if (turns !== member.turns && member.still >= LOOKS_FOR_A_STALL)
+        this.log('info', `${shortName(member.plan)} is running again`);
       Object.assign(member, { turns, still: isStill ? member.still + 1 : 0 });
       if (member.still === LOOKS_FOR_A_STALL) this.log('warning', `${shortName(member.plan)} is stalled`);
     }

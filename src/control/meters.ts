@@ -65,6 +65,7 @@ export function meterCalls(workshop: Workshop, references: References, replaying
 
   function newRecord(port: number, profileId: number): number {
     const profile = profiles(port).get(profileId);
+    heap.admit(MeterRecord.SIZE);
     const record = heap.allocate(MeterRecord.SIZE);
     profile.users++;
     arena.set32(record, MeterRecord.profile, profile.record);
@@ -181,6 +182,7 @@ export function meterCalls(workshop: Workshop, references: References, replaying
     },
     addMeterProfile(port: number, id: number, profile: MeterProfile): void {
       profiles(port).add(id, () => {
+        heap.admit(ProfileRecord.SIZE);
         const entry = { record: heap.allocate(ProfileRecord.SIZE), profile, users: 0 };
         writeProfile(arena, entry.record, profile);
         profileAt.set(entry.record, entry);

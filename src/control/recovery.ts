@@ -71,7 +71,7 @@ function resumeCaptures({ ports, books }: Scene, { ports: parts }: WorkerPlan): 
 export function recoverWorkers(scene: Scene): void {
   const { commons, crew, ports, engine } = scene;
   if (crew.dead.length === 0) return;
-  crew.hold(() => {
+  const held = crew.hold(() => {
     const { dead } = crew;
     const parts = ports.present.map((port) => ({ port, own: dead.flatMap((plan) => plan.ports[port.id] ?? []) }));
     for (const { port, own } of parts) {
@@ -89,5 +89,5 @@ export function recoverWorkers(scene: Scene): void {
       if (hadQueue && port.device?.fragile) ports.withdraw(port);
     }
   });
-  if (crew.awaitObedience()) ports.watch();
+  if (held && crew.awaitObedience()) ports.watch();
 }

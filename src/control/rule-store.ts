@@ -28,6 +28,9 @@ export function noSuchRule(port: number, id: number): FlowError {
 /** An indexed rule's index follows its key. */
 const matchBytes = ({ matchSize, match }: CompiledForm): number => matchSize + (match.indexing ? 8 : 0);
 
+/** Removing a rule can leave garbage, which must not pile up while memory is short. */
+const TIDY_EVERY = 256;
+
 /** A method that throws has changed nothing. */
 export class RuleStore {
   /** By port. */
@@ -108,7 +111,10 @@ export class RuleStore {
 
   /** Destroys a port's rules. */
   flush(port: number): void {
-    for (const rule of this.indexes[port]) this.destroy(rule);
+    for (const rule of this.indexes[port]) {
+      this.destroy(rule);
+      if (this.indexes[port].size % TIDY_EVERY === 0) this.workshop.tidy();
+    }
   }
 
   /** Removes the miss actions that were set through some ports. */
@@ -174,6 +180,7 @@ export class RuleStore {
     const { arena } = this;
     const { form, values, port, id } = given;
     const { dataSize } = form.actions;
+    this.workshop.heap.admit(dataSize + RuleRecord.SIZE + matchBytes(form));
     const data = this.workshop.heap.allocateSmall(dataSize + RuleRecord.SIZE + matchBytes(form));
     const rule = data + dataSize;
     arena.copyWords(data, values, dataSize);

@@ -114,6 +114,7 @@ export class SharedActions implements Resource {
 
   private fill(record: number, port: number, id: number, { shape, data: values }: LoweredActions): void {
     const { heap, arena } = this.workshop;
+    heap.admit(values.length);
     const data = heap.allocate(values.length);
     arena.u8.set(values, data);
     try {

@@ -1,4 +1,5 @@
 /** The templates and template tables of every port. */
+import { TableRecord } from '../classify/records.js';
 import { directionOf, directionsOf } from '../flow/attributes.js';
 import { FlowError } from '../flow/errors.js';
 import type { Direction, MatchShape } from '../flow/shape.js';
@@ -109,6 +110,7 @@ export class Templates implements Resource {
 
   private addTable(port: number, options: TableOptions, shapes: readonly MatchShape[]): number {
     const { groups } = this.rules;
+    this.workshop.heap.admit(TableRecord.SIZE);
     const description = this.gather(port, options);
     return this.tables(port).add(options.id, (id) => {
       const group = groups.acquire(directionOf(options), port, options.group ?? 0);

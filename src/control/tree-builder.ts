@@ -87,6 +87,7 @@ export class TreeBuilder {
     const records = new Map<string | number, number>();
     const record = (name: string | number, size: number, fill?: (address: number) => void): number => {
       const known = records.get(name) ?? this.records.get(name);
+      if (!known && tree.size > 0) heap.admit(size);
       const address = known ?? heap.allocate(size);
       records.set(name, address);
       if (!known) fill?.(address);

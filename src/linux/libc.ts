@@ -41,6 +41,18 @@ export const libc = {
   setrlimit: bind<[number, BigUint64Array]>('int setrlimit(int, void *)'),
 };
 
+/** Those that older C libraries have no function for. */
+export const CALL_NUMBERS: Partial<Record<string, Record<'bpf' | 'gettid' | 'tgkill', number>>> = {
+  x64: { bpf: 321, gettid: 186, tgkill: 234 },
+  arm64: { bpf: 280, gettid: 178, tgkill: 131 },
+};
+
+function unsupported(): never {
+  throw new Error(`Weir runs on x86-64 and arm64, not on ${process.arch}`);
+}
+
+export const SYSTEM_CALLS = CALL_NUMBERS[process.arch] ?? unsupported();
+
 export const O_CLOEXEC = 0o2000000;
 export const O_NONBLOCK = 0o4000;
 

@@ -1,10 +1,8 @@
 /** The calling thread's name and processor. */
-import { check, Errno, errno, libc } from './libc.js';
+import { check, Errno, errno, libc, SYSTEM_CALLS } from './libc.js';
 
 const MASK_BYTES = 128;
 const PR_SET_NAME = 15;
-export const THREAD_CALLS =
-  process.arch === 'x64' ? { __NR_gettid: 186, __NR_tgkill: 234 } : { __NR_gettid: 178, __NR_tgkill: 131 };
 
 export function allowedCpus(): number[] {
   const mask = Buffer.alloc(MASK_BYTES);
@@ -23,8 +21,8 @@ export function nameThread(name: string): void {
   libc.prctl(PR_SET_NAME, name);
 }
 
-export const threadId = (): number => libc.syscall(THREAD_CALLS.__NR_gettid, 0, 0, 0, 0, 0, 0);
+export const threadId = (): number => libc.syscall(SYSTEM_CALLS.gettid, 0, 0, 0, 0, 0, 0);
 
 /** Of this process. */
 export const threadExists = (id: number): boolean =>
-  libc.syscall(THREAD_CALLS.__NR_tgkill, process.pid, id, 0, 0, 0, 0) === 0 || errno() !== Errno.ESRCH;
+  libc.syscall(SYSTEM_CALLS.tgkill, process.pid, id, 0, 0, 0, 0) === 0 || errno() !== Errno.ESRCH;

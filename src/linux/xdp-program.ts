@@ -1,9 +1,9 @@
 /** The XDP program that hands an interface's packets to AF_XDP sockets, loaded with bpf(2) and no library. */
+
 import { bytes, layout } from '../memory/layout.js';
-import { check, libc, pack, withPointer } from './libc.js';
+import { check, libc, pack, SYSTEM_CALLS, withPointer } from './libc.js';
 
 export const BPF_CONSTANTS = {
-  __NR_bpf: process.arch === 'x64' ? 321 : 280,
   BPF_MAP_CREATE: 0,
   BPF_MAP_UPDATE_ELEM: 2,
   BPF_PROG_LOAD: 5,
@@ -40,7 +40,7 @@ const Instruction = layout({ code: 'u8', registers: 'u8', offset: 'u16', immedia
 export type AttachMode = 'native' | 'generic';
 
 function bpf(command: number, attributes: Buffer, step: string): number {
-  return check(libc.syscallWith(K.__NR_bpf, command, attributes, attributes.length), step);
+  return check(libc.syscallWith(SYSTEM_CALLS.bpf, command, attributes, attributes.length), step);
 }
 
 /** return bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_PASS): a queue without a socket keeps its traffic. */

@@ -169,7 +169,9 @@ export class XdpSocket {
   }
 }
 
-const ringSpan = (ringSize: number): number => alignUp(ringSize * Descriptor.SIZE, PAGE) + PAGE;
+/** Some arm64 kernels have pages this large, and each ring must begin on one. */
+const LARGEST_PAGE = 65536;
+const ringSpan = (ringSize: number): number => alignUp(ringSize * Descriptor.SIZE + PAGE, LARGEST_PAGE);
 const word = (value: number): Uint8Array => new Uint8Array(Uint32Array.of(value).buffer);
 
 /** Makes the kernel look at the TX ring. Returns -1 with errno set, or 0. */

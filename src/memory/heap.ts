@@ -12,6 +12,12 @@ const SLAB_BITS = 16;
 const SLAB = 1 << SLAB_BITS;
 const LARGEST_SMALL = SLAB / 4;
 
+/**
+ * Slabs that no new object and no large block may take. So an operation that has been admitted can finish, and one that
+ * removes something has room for the copy by which it does so.
+ */
+const RESERVE = 128;
+
 export class OutOfMemoryError extends Error {}
 
 /** Zeroes a freed run of slabs, and may give its pages back to the system. */
@@ -50,8 +56,14 @@ export class Heap {
     this.placeInOpen = new Uint16Array(slabs);
   }
 
-  /** A block of zeros. */
-  allocate(size: number): number {
+  /** Call before making an object. It throws if the object's own block would have to come out of the reserve. */
+  admit(size: number): void {
+    if (size > LARGEST_SMALL || this.open[sizeClass(size) >>> 4].length === 0) this.leaveReserve(1);
+  }
+
+  /** A block of zeros. An `urgent` one may come out of the reserve even if it is large. */
+  allocate(size: number, urgent = false): number {
+    if (size > LARGEST_SMALL && !urgent) this.leaveReserve(Math.ceil(size / SLAB));
     if (size > LARGEST_SMALL) return this.allocateLarge(alignUp(size, SLAB));
     const block = this.allocateSmall(size);
     this.arena.u8.fill(0, block, block + size);
@@ -114,14 +126,20 @@ export class Heap {
     this.releaseSlabs(slab, 1);
   }
 
+  private leaveReserve(slabs: number): void {
+    if (this.gaps.reduce((sum, { count }) => sum + count, 0) < slabs + RESERVE) this.refuse(slabs);
+  }
+
+  private refuse(slabs: number): never {
+    const megabytes = (bytes: number): number => Math.ceil(bytes / 2 ** 20);
+    throw new OutOfMemoryError(
+      `the ${megabytes(this.arena.size)} MB of shared memory have no room for ${megabytes(slabs * SLAB)} MB more`,
+    );
+  }
+
   private takeSlabs(count: number): number {
     const index = this.gaps.findIndex((gap) => gap.count >= count);
-    if (index < 0) {
-      const megabytes = (bytes: number): number => Math.ceil(bytes / 2 ** 20);
-      throw new OutOfMemoryError(
-        `the ${megabytes(this.arena.size)} MB of shared memory have no room for ${megabytes(count * SLAB)} MB more`,
-      );
-    }
+    if (index < 0) this.refuse(count);
     const gap = this.gaps[index];
     gap.first += count;
     gap.count -= count;

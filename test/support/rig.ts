@@ -2,11 +2,13 @@
  * The real library, controller and compiled pipeline on one thread, with arrays in the place of ports. A test that
  * is about rules and packets needs no threads and no files.
  */
+
 import { EventEmitter } from 'node:events';
 import { MessageChannel } from 'node:worker_threads';
 import { expect, onTestFinished } from 'vitest';
 import { Connection } from '../../src/api/connection.js';
 import { Controller } from '../../src/control/controller.js';
+import { unpackError } from '../../src/control/events.js';
 import { settle } from '../../src/control/options.js';
 import { WorkerContext } from '../../src/datapath/context.js';
 import { Dispatcher, Pipeline } from '../../src/datapath/sinks.js';
@@ -30,7 +32,11 @@ class DirectConnection extends Connection {
   override call(name, ...values) {
     this.controller.housekeep();
     const transfer = name === 'briefWorker' ? [values[1]] : [];
-    return structuredClone(this.controller.perform({ call: name, values: structuredClone(values, { transfer }) }));
+    const answer = structuredClone(
+      this.controller.answer({ call: name, values: structuredClone(values, { transfer }) }),
+    );
+    if ('error' in answer) throw unpackError(answer.error);
+    return answer.result;
   }
 
   override ring() {
@@ -38,7 +44,16 @@ class DirectConnection extends Connection {
   }
 }
 
+const open = new Set<Rig>();
+
+function closeAll() {
+  const rigs = [...open];
+  open.clear();
+  for (const rig of rigs) rig.close();
+}
+
 export class Rig {
+  readonly controller;
   readonly weir: Forwarder;
   readonly flow: Forwarder['flow'];
   private readonly context;
@@ -71,13 +86,19 @@ export class Rig {
     this.managers = outputs.map((output, port) => new TrafficManager(this.context, port, output));
     this.pipeline = new Pipeline(this.context, new Dispatcher(this.context, this.managers, []));
 
-    onTestFinished(() => {
-      this.flush();
-      this.context.frames.shrink();
-      const statistics = this.weir.statistics();
-      controller.close();
-      expectBalanced(statistics);
-    });
+    this.controller = controller;
+    if (open.size === 0) onTestFinished(closeAll);
+    open.add(this);
+  }
+
+  /** Every packet must be accounted for. The test's end does this at the latest. */
+  close() {
+    open.delete(this);
+    this.flush();
+    this.context.frames.shrink();
+    const statistics = this.weir.statistics();
+    this.controller.close();
+    expectBalanced(statistics);
   }
 
   /** Runs commands that must succeed, and returns their answers. */
