@@ -1,4 +1,5 @@
-import { existsSync } from 'node:fs';
+import { execFileSync } from 'node:child_process';
+import { existsSync, mkdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { ADDRESSES } from '../tools/lab.js';
 import { ethernet, ipv4, pcap, udp } from '../tools/packets.js';
@@ -52,4 +53,47 @@ test('weir check opens no device and writes no file', () => {
   const file = scratch();
   expect(weir('check', file('rules', 'port attach xdp:absent\nconfig save saved')).status).toBe(0);
   expect(existsSync(file('saved'))).toBe(false);
+});
+
+test('a port receives nothing until its configuration is in force, and nothing at all if that fails', async () => {
+  const file = scratch();
+  const job = await start(['--port', 'null', 'null', '--control', file('socket')]);
+  const ctl = (command) => weir('ctl', '--control', file('socket'), command);
+  const attach = `port attach pcap:rx=${file('in.pcap', pcap(Array(10).fill(FRAME)))}`;
+  expect(ctl(`config load ${file('bad', `${attach}\nnonsense`)}`).status).toBe(1);
+  expect(
+    ctl(`config load ${file('good', `${attach}\nflow create 2 ingress pattern end actions drop / end`)}`).status,
+  ).toBe(0);
+  execFileSync('mkfifo', [file('pipe')]);
+  expect(ctl(`port attach pcap:tx=${file('pipe')}`).stderr).toContain('is a pipe');
+  expect(await job.stop()).toMatchObject({
+    drops: { rule: 10, 'no-port': 0 },
+    ports: [{ txPackets: 0 }, {}, { rxPackets: 10 }],
+  });
+});
+
+test('ports that were replaced or detached are so again after a restart from the saved file', () => {
+  const file = scratch();
+  const folder = file('a#b,  c');
+  mkdirSync(folder);
+  const changes = `port detach 1\nport attach pcap:tx=out.pcap\nport attach null\nport detach 3
+    flow create 0 transfer pattern end actions port_id id 3 / end\nconfig save "../saved #1"`;
+  const restart = (rules) =>
+    run(
+      '--port',
+      'null',
+      'null',
+      'null',
+      '--rules',
+      rules,
+      '--rules',
+      file('show', 'show port info all'),
+      '--duration',
+      '0',
+    )
+      .stdout.split('*\n')
+      .slice(1);
+  const before = restart(file('a#b,  c/changes', changes));
+  expect(before).toHaveLength(3);
+  expect(restart(file('saved #1'))).toEqual(before);
 });

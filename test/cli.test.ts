@@ -165,3 +165,13 @@ test('npm start shows rates and rule hits, and ends', () => {
   expect(output).toMatch(/received [\d.]+ Mpps/);
   expect(output).toMatch(/[1-9][\d,]* +ETH IPV4 => COUNT VXLAN_ENCAP/);
 });
+
+test('weir bench makes a packet for each rule, and says how fast they went and where', () => {
+  const rules = `flow create 0 ingress pattern ipv4 dst spec 10.0.0.0 dst prefix 8 / tcp dst is 22 / end actions drop / end
+    flow create 0 ingress pattern ipv6 / end actions queue index 1 / end`;
+  const { packetsPerSecond, fates } = JSON.parse(
+    weir('bench', scratch()('rules', rules), '--duration', '0.2', '--json').stdout,
+  );
+  expect(packetsPerSecond.max).toBeGreaterThan(0);
+  expect(fates).toEqual({ 'sent from port 1': 0.5, 'dropped: rule': 0.5 });
+});

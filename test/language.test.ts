@@ -202,3 +202,11 @@ test("the library's errors carry rte_flow's type and the culprit", () => {
   expect(errorOf({ prio: 1 })).toMatchObject({ type: 'attr', field: 'prio' });
   expect(errorOf({})).toBe(0);
 });
+
+test('an item and an action of one name do not share a plan', () => {
+  const rig = new Rig();
+  rig.script(
+    'flow create 0 ingress pattern end actions mark id 1 / end\nflow create 0 ingress pattern mark / end actions end',
+  );
+  expect(rig.flow.list(0).map(({ summary }) => summary)).toEqual(['=> MARK', 'MARK =>']);
+});

@@ -33,6 +33,10 @@ test("ctl runs commands through a socket that is its owner's alone", async () =>
   const received = () => JSON.parse(ctl('--json', 'show port stats 0').stdout)[0].rxPackets;
   expect(statSync(socket).mode & 0o777).toBe(0o600);
   expect(ctl(...COUNT.split(' '))).toMatchObject({ status: 0, stdout: 'Flow rule #0 created\n' });
+  expect([ctl('help', 'flow').stdout, ctl('--json', 'flow flush 1').stdout]).toEqual([
+    expect.stringContaining('Adds a rule'),
+    '{}\n',
+  ]);
   expect(ctl('flow lsit 0')).toMatchObject({
     status: 1,
     stderr: expect.stringMatching(/^command:1:6: error: .*"list"/),

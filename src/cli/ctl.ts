@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { connectControl } from './control-socket.js';
 import { ExitStatus } from './output.js';
-import { runShell, show } from './shell.js';
+import { explain, runShell, show } from './shell.js';
 
 export const CONTROL_OPTION = [
   '--control <socket>',
@@ -11,6 +11,8 @@ export const CONTROL_OPTION = [
 async function ctl(words: string[], { control, json }: { control?: string; json?: boolean }): Promise<void> {
   const { ask, close } = await connectControl(control);
   try {
+    const isAnswered = words.length > 0 && (await explain(ask, words.join(' '), json));
+    if (isAnswered) return;
     const succeeded =
       words.length > 0
         ? show(await ask('run', { script: words.join(' '), folder: process.cwd() }), json)

@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
 import { SetupError, UsageError } from '../api/index.js';
+import { addBench } from './bench.js';
 import { addCapture } from './capture.js';
 import { addCheck } from './check.js';
 import { addCtl } from './ctl.js';
@@ -17,7 +18,7 @@ const program = new Command('weir')
   .showHelpAfterError('(add --help to see the usage)')
   .exitOverride();
 
-for (const add of [addRun, addCheck, addCtl, addTop, addTrace, addCapture, addFlowPerf]) add(program);
+for (const add of [addRun, addCheck, addCtl, addTop, addTrace, addCapture, addBench, addFlowPerf]) add(program);
 
 program.parseAsync().catch((error) => {
   if (error instanceof CommanderError) {

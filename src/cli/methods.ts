@@ -3,13 +3,10 @@
 import { type CaptureOptions, type Forwarder, type Item, SetupError } from '../api/index.js';
 import { choicesAfter } from '../command/completion.js';
 import { parsePattern } from '../command/pattern.js';
+import { sampleFrame } from '../command/samples.js';
 import { runScript, type ScriptProblem } from '../command/script.js';
 import { type Session, sessionOf } from '../command/session.js';
 import { CommandError, Words } from '../command/words.js';
-import { buildHeaders } from '../flow/header-builder.js';
-import { ITEMS } from '../flow/items/index.js';
-import { layersBelow } from '../protocol/catalogue.js';
-import { eth } from '../protocol/headers/ethernet.js';
 import { CaptureLease } from './capture-methods.js';
 
 export interface Outcome {
@@ -26,13 +23,6 @@ function frameOfHex(hex: string): Uint8Array {
   if (/[^\da-f]/i.test(digits) || digits.length % 2)
     throw new ParameterError('a frame in hexadecimal has pairs of the digits 0 to f');
   return Buffer.from(digits, 'hex');
-}
-
-function frameOf(items: readonly Item[]): Uint8Array {
-  const below = layersBelow(ITEMS.get(items[0]?.item)?.header ?? eth).map(
-    ({ headers }) => ({ item: headers[0].name }) as Item,
-  );
-  return buildHeaders([...below, ...items]).bytes;
 }
 
 function itemsOf(pattern: unknown, session: Session): Item[] {
@@ -71,7 +61,7 @@ export function methodsOf(forwarder: Forwarder, quit: () => void) {
       return { replies, problems, quit: session.quitting };
     },
     trace({ port = 0, hex, pattern }: { port?: number; hex?: string; pattern?: string }) {
-      const frame = pattern === undefined ? frameOfHex(text(hex, 'hex')) : frameOf(itemsOf(pattern, session));
+      const frame = pattern === undefined ? frameOfHex(text(hex, 'hex')) : sampleFrame(itemsOf(pattern, session));
       const trace = forwarder.trace(optional(port, 'number', 'port'), frame);
       const located = <T extends { port: number; id: number }>(rule?: T): (T & { origin?: string }) | undefined => {
         const source = rule && session.journal.rules[rule.port].get(rule.id);

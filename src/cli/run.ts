@@ -30,6 +30,7 @@ interface RunOptions {
   cpus?: number[];
   queues?: number;
   queueFrames?: number;
+  poll?: boolean;
   duration?: number;
   statsJson?: string;
 }
@@ -138,7 +139,7 @@ function report(forwarder: Forwarder, statsJson?: string): void {
 }
 
 async function run(specs: string[], rules: string[], options: RunOptions): Promise<void> {
-  const { workers, ioWorkers, cpus, queues, queueFrames, statsJson } = options;
+  const { workers, ioWorkers, cpus, queues, queueFrames, poll, statsJson } = options;
   logging.format = LOG_FORMATS[options.logFormat];
   if (specs.length === 0) throw new UsageError('give at least one --port');
   const ports = specs.map(toPortSpec);
@@ -148,7 +149,7 @@ async function run(specs: string[], rules: string[], options: RunOptions): Promi
   );
   if (statsJson) checkWritable(statsJson);
 
-  const forwarder = await Forwarder.open({ ports, workers, ioWorkers, cpus, queues, queueFrames });
+  const forwarder = await Forwarder.open({ ports, workers, ioWorkers, cpus, queues, queueFrames, poll });
   forwarder.on('log', ({ level, message }) => {
     log(level, message);
     if (level === 'error') process.exitCode = ExitStatus.failure;
@@ -209,6 +210,7 @@ export function addRun(program: Command): void {
       'packets that traffic managers may hold, over all ports',
       wholeNumber(64, MAX_QUEUE_FRAMES),
     )
+    .option('--poll', 'never let an idle worker sleep: the least delay, for a core each')
     .option('--duration <seconds>', 'stop after forwarding for this long', seconds)
     .option('--stats-json <file>', 'write the final statistics there')
     .option(...CONTROL_OPTION)

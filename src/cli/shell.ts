@@ -19,6 +19,7 @@ export function show({ replies, problems }: Outcome, json = false): boolean {
   }
   for (const problem of problems) process.stderr.write(`${formatProblem(problem)}\n`);
   const errors = problems.filter(({ severity }) => severity === 'error');
+  if (json && replies.length + errors.length === 0) process.stdout.write('{}\n');
   if (json) for (const error of errors) process.stdout.write(`${toJson({ error })}\n`);
   return errors.length === 0;
 }
@@ -44,6 +45,15 @@ function describe(choices: readonly Choice[]): string {
   return `${lines.join('\n') || '  nothing can follow that'}\n`;
 }
 
+/** If a line asks for help, prints what can come next and returns true. `before` is the start of its command. */
+export async function explain(ask: Ask, line: string, json = false, before = ''): Promise<boolean> {
+  const [, topic] = /^\s*help\b(.*)/.exec(line) ?? /^([^#]*)\?\s*$/.exec(line) ?? [];
+  if (topic === undefined) return false;
+  const choices = await ask('complete', { line: before + (line.includes('?') ? topic : `${topic} `) });
+  process.stdout.write(json ? `${toJson(choices)}\n` : describe(choices));
+  return true;
+}
+
 /** Resolves, with whether all commands succeeded, at the end of the input, on `quit`, or when `signal` is aborted. */
 export async function runShell(
   ask: Ask,
@@ -52,11 +62,10 @@ export async function runShell(
   const terminal = Boolean(process.stdin.isTTY && process.stdout.isTTY);
   const history = terminal ? openHistory() : undefined;
   let [pending, succeeded, number] = ['', true, 0];
-  const choices = (line: string): Promise<Choice[]> =>
-    ask('complete', { line: pending.replaceAll('\\\n', ' ') + line });
+  const before = (): string => pending.replaceAll('\\\n', ' ');
 
   async function completer(line: string): Promise<[string[], string]> {
-    const [found, start] = [await choices(line), line.slice(line.search(/\S*$/))];
+    const [found, start] = [await ask('complete', { line: before() + line }), line.slice(line.search(/\S*$/))];
     const keywords = found.filter(({ word }) => !word.startsWith('<'));
     if (start === '' && keywords.length < found.length) {
       process.stdout.write(`\n${describe(found)}`);
@@ -89,12 +98,10 @@ export async function runShell(
 
   prompt();
   for await (const line of shell) {
-    const [, topic] = /^\s*help\b(.*)/.exec(line) ?? /^([^#]*)\?\s*$/.exec(line) ?? [];
     number++;
     if (line.trim()) history?.add(line);
-    if (topic !== undefined) process.stdout.write(describe(await choices(line.includes('?') ? topic : `${topic} `)));
-    else if (line.trimEnd().endsWith('\\')) pending += `${line.trimEnd()}\n`;
-    else {
+    if (line.trimEnd().endsWith('\\')) pending += `${line.trimEnd()}\n`;
+    else if (line.trim() + pending && !(await explain(ask, line, json, before()))) {
       const outcome = await ask('run', { script: pending + line, name: 'input', folder: process.cwd() });
       const first = number - pending.split('\n').length;
       const problems = outcome.problems.map((each) =>

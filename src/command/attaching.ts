@@ -1,10 +1,12 @@
-/** `port attach` and `port detach`. */
+/** The commands that add and remove ports. */
 
 import { resolve } from 'node:path';
+import { checkNumber } from '../flow/attributes.js';
+import { MAX_PORTS } from '../memory/root.js';
 import { formatPortSpec, type PortSpec, toPortSpec } from '../ports/spec.js';
 import { specOfVdev } from '../ports/vdev.js';
 import { refuseInReplacement } from './configuration.js';
-import type { Command, Session } from './session.js';
+import type { Command, Reply, Session } from './session.js';
 import { parseInteger } from './words.js';
 
 /** As `--port` or `--vdev` takes it. Its files are relative to the script. */
@@ -15,18 +17,37 @@ function specOf(text: string, folder: string): PortSpec {
   return spec;
 }
 
-/** A saved configuration names its ports by number, and one that is loaded again must not attach its ports twice. */
+/** A configuration that is loaded again must not attach its ports twice. */
 function attachedAlready(
   { forwarder, replacing, rehearsing }: Session,
-  spec: string,
+  spec: PortSpec,
   wanted?: number,
 ): number | undefined {
+  const text = formatPortSpec(spec);
   if (wanted !== undefined)
-    return forwarder.ports().find((port) => port.id === wanted && (rehearsing || port.spec === spec))?.id;
+    return forwarder.ports().find((port) => port.id === wanted && (rehearsing || port.spec === text))?.id;
   if (!replacing) return undefined;
   const inventory = forwarder.client.connection.call('inventory');
-  return inventory.find(({ port, attached }) => attached === spec && !replacing.claimedPorts.includes(port))?.port;
+  return inventory.find(({ port, attached }) => attached === text && !replacing.claimedPorts.includes(port))?.port;
 }
+
+function attach(session: Session, spec: PortSpec, wanted?: number): number {
+  const port =
+    attachedAlready(session, spec, wanted) ?? session.forwarder.attachPort(session.rehearsing ? 'null' : spec, wanted);
+  session.replacing?.claimedPorts.push(port);
+  return port;
+}
+
+function detach({ forwarder, journal, cleared }: Session, port: number): void {
+  forwarder.detachPort(port);
+  cleared.set(port, forwarder.statistics().ports[port]);
+  for (const [key, miss] of journal.misses) if (miss.port === port) journal.misses.delete(key);
+}
+
+const done = ({ forwarder }: Session, port: number, what: string): Reply => ({
+  text: `Port ${port} is ${what}. Now total ports is ${forwarder.ports().length}\nDone`,
+  data: { port },
+});
 
 export const ATTACH_COMMANDS: Command[] = [
   {
@@ -35,17 +56,7 @@ export const ATTACH_COMMANDS: Command[] = [
     parse(words, session) {
       const wanted = parseInteger(words.peek ?? '') === undefined ? undefined : words.portNumber();
       const text = words.path('a port such as tap:t0');
-      return () => {
-        const [{ forwarder }, spec] = [session, specOf(text, session.folder)];
-        const port =
-          attachedAlready(session, formatPortSpec(spec), wanted) ??
-          forwarder.attachPort(session.rehearsing ? 'null' : spec, wanted);
-        session.replacing?.claimedPorts.push(port);
-        return {
-          text: `Port ${port} is attached. Now total ports is ${forwarder.ports().length}\nDone`,
-          data: { port },
-        };
-      };
+      return () => done(session, attach(session, specOf(text, session.folder), wanted), 'attached');
     },
   },
   {
@@ -54,15 +65,25 @@ export const ATTACH_COMMANDS: Command[] = [
     parse(words, session) {
       const port = words.portNumber();
       return () => {
-        const { forwarder, journal, cleared } = session;
         refuseInReplacement(words, session);
-        forwarder.detachPort(port);
-        cleared.set(port, forwarder.statistics().ports[port]);
-        for (const [key, miss] of journal.misses) if (miss.port === port) journal.misses.delete(key);
-        return {
-          text: `Port ${port} is detached. Now total ports is ${forwarder.ports().length}\nDone`,
-          data: { port },
-        };
+        detach(session, port);
+        return done(session, port, 'detached');
+      };
+    },
+  },
+  {
+    name: 'port set',
+    about: 'Makes a number that of a port, or with "none" of no port, whatever it was',
+    parse(words, session) {
+      const [port, text] = [words.portNumber(), words.path('a port such as tap:t0, or none')];
+      return () => {
+        const [{ forwarder }, spec] = [session, text === 'none' ? undefined : specOf(text, session.folder)];
+        checkNumber('the port', port, 0, MAX_PORTS - 1);
+        const isInTheWay =
+          forwarder.ports().some(({ id }) => id === port) && !(spec && attachedAlready(session, spec, port) === port);
+        if (isInTheWay && !session.replacing) detach(session, port);
+        if (spec) attach(session, spec, port);
+        else forwarder.client.connection.call('reservePort', port);
       };
     },
   },

@@ -43,7 +43,9 @@ export class ScriptWriter {
   writeAll(): void {
     const { write, session, inventories } = this;
     write(`config version ${CONFIG_VERSION}  # the format of this Weir configuration`);
-    for (const [port, { attached }] of inventories) if (attached) write(`port attach ${port} ${attached}`);
+    for (const port of session.forwarder.client.connection.call('vacancies')) write(`port set ${port} none`);
+    for (const [port, { attached }] of inventories)
+      if (attached) write(`port set ${port} ${/[\s#]/.test(attached) ? `"${attached}"` : attached}`);
     for (const [port, inventory] of inventories) settingLines(port, inventory).forEach(write);
     for (const name of this.live) this.object(name);
     for (const [, source] of [...this.journal.misses].sort(([a], [b]) => (a < b ? -1 : 1)))

@@ -9,7 +9,9 @@ const ESCAPE = '\x1b';
 const COLOUR = new RegExp(`${ESCAPE}\\[[\\d;]*m`, 'g');
 const PROMPT = /^\s*(?:testpmd|weir)>/;
 /** JavaScript's \s has the non-breaking spaces and the byte-order mark. Web pages add zero-width ones. */
-const WORD = /[^\s\u200b]+/g;
+const WORD = /"[^"]*"(?!\S)|[^\s\u200b]+/g;
+/** Up to the first # that is not in a word in quotes. */
+const BEFORE_COMMENT = /^(?:(?<!\S)"[^"]*"(?!\S)|[^#])*/;
 
 export interface Place {
   readonly line: number;
@@ -30,7 +32,7 @@ export class SourceCommand {
     const blank = (part: string): string => ' '.repeat(part.length);
     let text = line.includes(ESCAPE) ? line.replace(COLOUR, blank) : line;
     if (text.includes('>')) text = text.replace(PROMPT, blank);
-    if (text.includes('#')) text = text.slice(0, text.indexOf('#'));
+    if (text.includes('#')) text = (BEFORE_COMMENT.exec(text) as RegExpExecArray)[0];
     const continued = text.includes('\\') && text.trimEnd().endsWith('\\');
     if (continued) text = text.slice(0, text.lastIndexOf('\\'));
     this.length += line.length;

@@ -66,7 +66,7 @@ export class Configurations {
         this.next = undefined;
         engine.dispose();
         for (const repay of loans) repay();
-        for (const { id } of ports.all.filter(({ state }) => state === 'pending').reverse()) ports.detach(id);
+        ports.dismissPending();
       },
       setPaused: (paused: boolean): void => {
         (this.next ?? ports).paused = paused;
@@ -77,6 +77,13 @@ export class Configurations {
         this.applyPortStates();
       },
       detachPort: (port: number): void => this.detach(port),
+      reservePort: (port: number): void => {
+        ports.reserve(port);
+        this.admitPorts();
+      },
+      /** The numbers that have no port. */
+      vacancies: (): number[] =>
+        ports.all.flatMap(({ id, isPresent, origin }) => (isPresent || origin.kernelOf !== undefined ? [] : id)),
       rulesByAge: (): Float64Array => rulesByAge(this.current),
       inventory: () =>
         ports.present
@@ -92,7 +99,12 @@ export class Configurations {
 
   /** A port that a replacement attaches joins when that does. */
   admitPorts(): void {
-    if (!this.next) this.ports.admit();
+    try {
+      if (!this.next) this.ports.admit();
+    } catch (error) {
+      this.ports.dismissPending();
+      throw error;
+    }
   }
 
   private applyPortStates(): void {

@@ -128,12 +128,7 @@ export class Controller {
       attachPort: (spec: PortSpec, wanted?: number): number => {
         const id = ports.attach(spec, wanted);
         ports.all[id].receivedBefore = books.portTotal(id, 'rxPackets');
-        try {
-          this.configurations.admitPorts();
-        } catch (error) {
-          ports.detach(id);
-          throw error;
-        }
+        this.configurations.admitPorts();
         datapath.wakeAll();
         return id;
       },

@@ -60,7 +60,14 @@ export class Datapath {
     const addresses = records.map((record): WorkerAddress => ({ record, wake: createEvent() }));
     const cpus = settings.cpus ?? allowed.toReversed();
     const injectFrom = heap.allocate(PACKET_RING_SIZE);
-    this.wiring = new Wiring({ layout, addresses, cpus, injectFrom, createRing: () => this.createRing() });
+    this.wiring = new Wiring({
+      layout,
+      addresses,
+      cpus,
+      polls: Boolean(settings.poll),
+      injectFrom,
+      createRing: () => this.createRing(),
+    });
     this.plans = this.wiring.plans;
   }
 

@@ -22,6 +22,8 @@ export interface ForwarderOptions {
   queues?: number;
   /** The frames that the traffic managers' leaves may hold, over all ports. docs/traffic.md has the default. */
   queueFrames?: number;
+  /** Idle workers never sleep. That takes a core each, and spares a packet the time of waking one. */
+  poll?: boolean;
 }
 
 export interface Settings extends ForwarderOptions {
@@ -51,7 +53,7 @@ function checkCpus(cpus: readonly number[]): void {
 }
 
 export function settle(options: ForwarderOptions): Settings {
-  const known = ['ports', 'cpus', ...Object.keys(RANGES)];
+  const known = ['ports', 'cpus', 'poll', ...Object.keys(RANGES)];
   const unknown = Object.keys(options).find((key) => !known.includes(key));
   if (unknown) throw new UsageError(`unknown option "${unknown}"${suggest(unknown, known)}`);
   if (!options.ports?.length || options.ports.length > MAX_PORTS)

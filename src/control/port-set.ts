@@ -7,7 +7,7 @@ import { type Heap, OutOfMemoryError } from '../memory/heap.js';
 import { MAX_PORTS, Phase, ROOT, Root } from '../memory/root.js';
 import { type Device, type DeviceContext, NO_MTU, SetupError } from '../ports/device.js';
 import { createDevice, openDevices } from '../ports/devices.js';
-import { checkOutputs } from '../ports/files.js';
+import { checkOutputs, isPipe } from '../ports/files.js';
 import type { Log } from '../ports/port.js';
 import { formatPortSpec, type PortSpec } from '../ports/spec.js';
 import type { Crew } from './crew.js';
@@ -27,6 +27,8 @@ export class PortSet {
   paused = false;
   stopped = new Set<number>();
   private readonly context: DeviceContext;
+  /** How many numbers there are, without those that are only pending. */
+  private admitted: number;
   private outputsStarted = false;
   private looks = 0;
 
@@ -41,6 +43,7 @@ export class PortSet {
   ) {
     const { layout, frames } = datapath;
     const { ports, kernelPorts } = settings.limits;
+    this.admitted = devices.length;
     this.context = { heap, frames, ioWorkers: layout.ioWorkers || layout.workers, log };
     this.all = settings.ports.map((spec, id) =>
       Object.assign(new LivePort(id, spec, { kernelOf: id < ports ? undefined : kernelPorts.indexOf(id) }), {
@@ -52,16 +55,15 @@ export class PortSet {
   get limits(): Limits {
     const own = this.all.filter(({ origin }) => origin.kernelOf === undefined);
     const ports = own[own.length - 1].id + 1;
-    const absent = this.all.filter((port) => port.id < ports && (port.state === 'detached' || !own.includes(port)));
+    const absent = this.all.filter((port) => port.id < ports && !(port.isPresent && own.includes(port)));
     const kernelPorts = this.settings.limits.kernelPorts.map((id, port) =>
       this.all[port].origin.late ? undefined : id,
     );
     return { queues: this.settings.queues, ports, kernelPorts, absent: absent.map(({ id }) => id) };
   }
 
-  /** Those that are not detached. */
   get present(): LivePort[] {
-    return this.all.filter(({ state }) => state !== 'detached');
+    return this.all.filter(({ isPresent }) => isPresent);
   }
 
   private get isStopping(): boolean {
@@ -71,6 +73,8 @@ export class PortSet {
   /** Opens the devices that some ports have as `leaving`, where they stay if that fails. */
   open(ports: readonly LivePort[] = this.all): void {
     for (const { id } of ports) this.datapath.addCounters(id);
+    // Their records must say "paused" before any worker has their queues.
+    this.publish();
     const queues = openDevices(
       ports.map(({ leaving }) => leaving as Device),
       this.context,
@@ -89,47 +93,60 @@ export class PortSet {
 
   /** Takes the lowest free number unless one is wanted. The port is pending until `admit`. */
   attach(spec: PortSpec, wanted?: number): number {
-    const id = wanted ?? this.all.find(({ state }) => state === 'detached')?.id ?? this.all.length;
+    const id = wanted ?? this.all.find(({ isPresent }) => !isPresent)?.id ?? this.all.length;
     this.checkNewcomer(id, spec);
     const [port, before] = [new LivePort(id, spec, { late: true }), [...this.all]];
     port.state = 'pending';
     try {
-      for (let gap = this.all.length; gap < id; gap++) {
-        this.datapath.addCounters(gap);
-        this.all.push(Object.assign(new LivePort(gap, { type: 'null' }, { late: true }), { state: 'detached' }));
-      }
+      this.reserve(id);
       this.all[id] = port;
       this.connect(port);
     } catch (error) {
       this.all.splice(0, this.all.length, ...before);
       throw error;
+    } finally {
+      this.changed();
+    }
+    return id;
+  }
+
+  /** Makes the numbers up to this one ones that rules can name. */
+  reserve(id: number): void {
+    while (this.all.length <= id) {
+      this.datapath.addCounters(this.all.length);
+      this.all.push(
+        Object.assign(new LivePort(this.all.length, { type: 'null' }, { late: true, isVacancy: true }), {
+          state: 'pending',
+        }),
+      );
     }
     this.changed();
-    return id;
+  }
+
+  /** Leaves things as if the pending ports had never been asked for. */
+  dismissPending(): void {
+    this.remove(this.all.filter(({ state }) => state === 'pending'));
+    if (!this.all.some(({ leaving }) => leaving)) this.all.length = this.admitted;
+    this.changed();
   }
 
   /** Lets the pending ports receive and send. */
   admit(): void {
-    for (const port of this.all.filter(({ state }) => state === 'pending')) {
-      if (this.outputsStarted) port.device?.start?.();
+    const pending = this.all.filter(({ state }) => state === 'pending');
+    if (this.outputsStarted) for (const { device } of pending) device?.start?.();
+    for (const port of pending) {
       port.state = 'attached';
-      this.log('info', `${port.name} is attached: ${port.mode}`);
+      if (port.isPresent) this.log('info', `${port.name} is attached: ${port.mode}`);
     }
+    this.admitted = this.all.length;
     this.publish();
   }
 
-  /** Its kernel device goes with it. A number that was only pending is as if it had never been used. */
+  /** Its kernel device goes with it. */
   detach(id: number): void {
-    const wasPending = this.all[id].state === 'pending';
     const ports = this.present.filter((port) => port.id === id || port.origin.kernelOf === id);
-    for (const port of ports) {
-      port.state = 'detached';
-      this.stopped.delete(port.id);
-      this.withdraw(port);
-      if (!wasPending) this.log('info', `${port.name} is detached`);
-    }
-    if (this.crew.awaitObedience()) this.closeLeaving();
-    if (wasPending && id === this.all.length - 1 && !this.all[id].leaving) this.all.pop();
+    this.remove(ports);
+    for (const port of ports) this.log('info', `${port.name} is detached`);
     this.changed();
   }
 
@@ -193,10 +210,16 @@ export class PortSet {
   /** 0 pairs with 1, and 2 with 3. One that has no partner pairs with itself, but one whose partner was detached does not. */
   private peerOf({ id, origin }: LivePort): number {
     const partner = this.all[id ^ 1];
-    return (
-      origin.kernelOf ??
-      (partner && partner.state !== 'pending' && partner.origin.kernelOf === undefined ? partner.id : id)
-    );
+    return origin.kernelOf ?? (partner?.id < this.admitted && partner.origin.kernelOf === undefined ? partner.id : id);
+  }
+
+  private remove(ports: readonly LivePort[]): void {
+    for (const port of ports) {
+      port.state = 'detached';
+      this.stopped.delete(port.id);
+      this.withdraw(port);
+    }
+    if (ports.length > 0 && this.crew.awaitObedience()) this.closeLeaving();
   }
 
   private connect(port: LivePort): void {
@@ -235,10 +258,12 @@ export class PortSet {
     const twin = this.present.find((port) => 'name' in port.spec && 'name' in spec && port.spec.name === spec.name);
     if (this.isStopping) refuse('the forwarder has stopped');
     if (id >= MAX_PORTS) refuse(`a forwarder has at most ${MAX_PORTS} ports`);
-    if (this.all[id] && this.all[id].state !== 'detached') refuse(`the number is taken by ${this.all[id].name}`);
+    if (this.all[id]?.isPresent) refuse(`the number is taken by ${this.all[id].name}`);
     if (this.all[id]?.leaving) refuse(`a stalled worker still has ${this.all[id].name}`);
     if (twin) refuse(`the interface is already ${twin.name}`);
     if (spec.kernel) refuse('only the ports that a forwarder starts with can have a kernel device');
+    for (const path of [...captureFiles([spec], 'rx'), ...captureFiles([spec], 'tx')].filter(isPipe))
+      refuse(`${path} is a pipe, which could keep the forwarder waiting: give it as a --port at the start`);
     checkOutputs(captureFiles(specs, 'rx'), captureFiles(specs, 'tx'));
   }
 

@@ -45,8 +45,13 @@ export class LivePort {
   constructor(
     readonly id: number,
     readonly spec: PortSpec,
-    readonly origin: { readonly kernelOf?: number; readonly late?: boolean } = {},
+    readonly origin: { readonly kernelOf?: number; readonly late?: boolean; readonly isVacancy?: boolean } = {},
   ) {}
+
+  /** Whether it is a port, and not just a number that one had or that was passed over. */
+  get isPresent(): boolean {
+    return this.state !== 'detached' && !this.origin.isVacancy;
+  }
 
   get name(): string {
     return `port ${this.id} (${formatPortSpec(this.spec)})`;
@@ -79,7 +84,8 @@ export class LivePort {
   publish(arena: Arena, peer: number, stopped: boolean, paused: boolean): void {
     const record = portRecord(this.id);
     const fresh = record + Port.fresh.offset - Packet.source.offset;
-    const reason = this.state !== 'attached' ? 'no-port' : stopped ? 'port-stopped' : !this.device && 'link-down';
+    const reason =
+      this.state !== 'attached' || !this.isPresent ? 'no-port' : stopped ? 'port-stopped' : !this.device && 'link-down';
     arena.set16(fresh, Packet.source, this.id);
     arena.set16(fresh, Packet.rxPort, this.id);
     arena.set16(fresh, Packet.txPort, peer);

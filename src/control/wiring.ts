@@ -9,6 +9,7 @@ export interface Workforce {
   /** I/O workers first. */
   readonly addresses: readonly WorkerAddress[];
   readonly cpus: readonly number[];
+  readonly polls: boolean;
   /** Where the application puts the packets that it transmits. */
   readonly injectFrom: number;
   createRing(): number;
@@ -24,12 +25,13 @@ export class Wiring {
   private dealt = 0;
 
   constructor(private readonly workforce: Workforce) {
-    const { layout, addresses, cpus, injectFrom } = workforce;
+    const { layout, addresses, cpus, polls, injectFrom } = workforce;
     const cpuOf = (n: number): number => cpus[n % cpus.length];
     this.plans = addresses.map((address, n) => ({
       ...address,
       name: n < layout.ioWorkers ? `weir-io${n}` : `weir-worker${n - layout.ioWorkers}`,
       cpu: cpuOf(n),
+      polls,
       crowded: addresses.some((_, other) => other !== n && cpuOf(other) === cpuOf(n)),
       pipeline: Math.max(-1, n - layout.ioWorkers),
       injectFrom: n === layout.ioWorkers ? injectFrom : undefined,

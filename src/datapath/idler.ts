@@ -53,6 +53,11 @@ export class Idler {
   /** `patience` is the most nanoseconds that it may take. */
   sleep(stages: readonly Stage[], sending: boolean, patience: number): void {
     const { arena, worker } = this.context;
+    if (this.plan.polls) {
+      this.since = -1;
+      this.drowsy = false;
+      return;
+    }
     arena.publish(worker, WorkerRecord.sleeping, 1);
     // Work that came just before the flag was set has woken nobody, so look once more.
     let backlog = false;

@@ -42,6 +42,8 @@ export interface WorkerPlan extends WorkerAddress, TransmitRings {
   readonly cpu: number;
   /** Whether another worker is pinned to the same CPU. */
   readonly crowded: boolean;
+  /** Whether it goes on looking when it is idle, instead of sleeping. */
+  readonly polls: boolean;
 
   /** The pipeline workers that share what it receives. With none, it applies the rules itself. */
   readonly spreadTo: LinkHandle[];

@@ -31,7 +31,7 @@ export function implicitAction(definition: ActionDefinition, values: object = {}
 /** The end of a message about a port or a queue that does not exist. */
 export function noSuch(what: 'port' | 'queue', number: number | bigint, limits: Limits): string {
   if (what === 'port' && limits.absent.includes(Number(number)))
-    return `there is no port ${number} for rules: it is detached, or a kernel device`;
+    return `there is no port ${number}: ${limits.kernelPorts.includes(Number(number)) ? 'that is a kernel device' : 'nothing is attached there'}`;
   const count = what === 'port' ? limits.ports : limits.queues;
   return `there is no ${what} ${number}: ${count === 1 ? `the only ${what} is 0` : `${what}s go from 0 to ${count - 1}`}`;
 }

@@ -104,7 +104,7 @@ export class RuleLowering {
         value: tunnelKey(scope.port, rule.tunnelMatch),
       });
 
-    const signature = direction + patternSignature(items, conditions) + actionSignature(actions, scope);
+    const signature = `${direction}${patternSignature(items, conditions)} => ${actionSignature(actions, scope)}`;
     let plan = this.plans.get(signature);
     if (!plan) {
       const first = new PatternPlan(items, conditions);

@@ -64,6 +64,8 @@ function identity(path: string): string | undefined {
   }
 }
 
+export const isPipe = (path: string): boolean => existsSync(path) && statSync(path).isFIFO();
+
 /** Refuses an output that would overwrite an input or another output. */
 export function checkOutputs(inputs: readonly string[], outputs: readonly string[]): void {
   const taken = new Map(inputs.map((path) => [identity(path), `the input ${path}`]));

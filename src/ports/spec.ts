@@ -101,7 +101,7 @@ function check(spec: PortSpec): PortSpec {
 function parse(text: string): PortSpec {
   const [, type, rest] = /^([^:,]*)[:,]?(.*)$/s.exec(text) as RegExpExecArray;
   const options = optionsOf(type);
-  const words = rest ? rest.split(',') : [];
+  const words = rest ? rest.split(/(?<!\\),/).map((word) => word.replaceAll('\\,', ',')) : [];
   const spec = new Map<string, unknown>([['type', type]]);
   if (options.name) spec.set('name', words.shift() || undefined);
   for (const word of words) {
@@ -120,7 +120,7 @@ export function toPortSpec(spec: string | PortSpec): PortSpec {
 export function formatPortSpec(spec: PortSpec): string {
   const words = Object.entries(spec)
     .filter(([key, value]) => key !== 'type' && key !== 'name' && value)
-    .map(([key, value]) => (value === true ? key : `${key}=${value}`));
+    .map(([key, value]) => (value === true ? key : `${key}=${value}`.replaceAll(',', '\\,')));
   if ('name' in spec) words.unshift(spec.name);
   return words.length > 0 ? `${spec.type}:${words.join(',')}` : spec.type;
 }

@@ -220,8 +220,10 @@ function packets(r, trying) {
     const [port, rule] = [r.below(3), randomRule(r, r.pick(seeds), 3)];
     oracle.add(port, rig.flow.create(port, rule), rule);
   }
+  // A checksum has two zeros, and adjusting one by nothing may give the other.
+  const words = (bytes) => bytes.toString('hex').replace(/..../g, (word) => (word === 'ffff' ? '0000' : word));
   const shown = (sent) =>
-    sent.map(({ port, queue, mark, bytes }) => [port, queue, mark, bytes.toString('hex')].join(' ')).sort();
+    sent.map(({ port, queue, mark, bytes }) => [port, queue, mark, words(bytes)].join(' ')).sort();
   for (let n = 0; n < 60; n++) {
     const [port, frames] = [r.below(3), r.times(16, () => mutateBytes(r, r.pick(seeds).bytes))];
     trying(frames.map((frame) => frame.toString('hex')).join(' '));
