@@ -7,12 +7,13 @@ import { PAGE_CONSTANTS } from '../src/linux/pages.js';
 import { TUN_CONSTANTS } from '../src/linux/tun.js';
 import * as bpf from '../src/linux/xdp-program.js';
 import * as xdp from '../src/linux/xdp-socket.js';
+import { VIRTIO_CONSTANTS, VirtioHeader } from '../src/ports/tap/offload.js';
 import { needs } from './support/needs.js';
 import { scratch } from './support/scratch.js';
 
 const HEADERS = `stddef.h errno.h fcntl.h sched.h sys/mman.h sys/resource.h sys/socket.h sys/syscall.h sys/ioctl.h linux/fs.h
   linux/bpf.h linux/ethtool.h linux/if.h linux/if_arp.h linux/if_link.h linux/if_packet.h linux/if_tun.h linux/if_xdp.h
-  linux/io_uring.h linux/sockios.h`;
+  linux/io_uring.h linux/sockios.h linux/virtio_net.h`;
 
 /** Each member of ours beside the kernel's name for it. */
 const STRUCTURES = [
@@ -38,7 +39,13 @@ const STRUCTURES = [
   [
     uring.Sqe,
     'struct io_uring_sqe',
-    { opcode: 'opcode', fd: 'fd', addressLow: 'addr', length: 'len', rwFlags: 'rw_flags', tag: 'user_data' },
+    { opcode: 'opcode', fd: 'fd', address: 'addr', length: 'len', rwFlags: 'rw_flags', tag: 'user_data' },
+  ],
+  [uring.Iovec, 'struct iovec', { address: 'iov_base', length: 'iov_len' }],
+  [
+    VirtioHeader,
+    'struct virtio_net_hdr',
+    { kind: 'gso_type', segmentSize: 'gso_size', checksumFrom: 'csum_start', checksumAt: 'csum_offset' },
   ],
   [uring.Cqe, 'struct io_uring_cqe', { tag: 'user_data', result: 'res', flags: 'flags' }],
   [
@@ -107,7 +114,7 @@ test.for([
   needs(context, compiler);
   const constants = {
     ...{ ...link.INTERFACE_CONSTANTS, ...uring.URING_CONSTANTS, ...bpf.BPF_CONSTANTS, ...xdp.XDP_CONSTANTS },
-    ...{ ...TUN_CONSTANTS, ...PAGE_CONSTANTS, ...Errno, O_CLOEXEC, O_NONBLOCK },
+    ...{ ...TUN_CONSTANTS, ...VIRTIO_CONSTANTS, ...PAGE_CONSTANTS, ...Errno, O_CLOEXEC, O_NONBLOCK },
     ...Object.fromEntries(Object.entries(CALL_NUMBERS[architecture]).map(([name, number]) => [`__NR_${name}`, number])),
   };
   const claim = (left, right) => `_Static_assert((${left}) == ${right}, "${left}");`;

@@ -6,7 +6,9 @@ import { ADDRESSES } from '../tools/lab.js';
 import { ethernet, ipv4, pcap, readPcap, udp } from '../tools/packets.js';
 import { start, total, until, WEIR, weir } from './support/cli.js';
 import { bridge, expectPing, expectTransfer, openLab } from './support/hosts.js';
+import { needs } from './support/needs.js';
 import { scratch } from './support/scratch.js';
+import { tshark } from './support/tshark.js';
 
 /** Links that fail and come back, and what the field has found to go wrong with devices. */
 
@@ -128,7 +130,7 @@ test('what the kernel drops while a port is not read is counted, and both kinds 
   expect(right.kernel.missed).toBeGreaterThan(1000);
 });
 
-test('a TAP frame that is longer than its buffer is counted, and not sent cut short', async (context) => {
+test('a TAP frame that is longer than the MTU that Weir knows of is not cut short', async (context) => {
   const lab = openLab(context);
   const job = await start(['--port', 'tap:t0', 'null'], lab);
   lab.run('switch', 'ip link set t0 mtu 3561');
@@ -140,5 +142,37 @@ test('a TAP frame that is longer than its buffer is counted, and not sent cut sh
   lab.run('switch', 'ip link set t0 mtu 3561');
   job.child.kill('SIGCONT');
   await sleep(300);
-  expect(await job.stop()).toMatchObject({ drops: { 'rx-truncated': 1 }, ports: [{}, { txPackets: 0 }] });
+  expect(await job.stop()).toMatchObject({ ports: [{}, { txPackets: 1, txBytes: 8042 }] });
 });
+
+test.for([
+  ['IPv4', ADDRESSES.right],
+  ['IPv6', 'fd00::2'],
+])(
+  'with offload, rules see the segments of TCP over %s as a card would send them, and the far host gets them joined',
+  async ([name, address], context) => {
+    const [lab, file] = [openLab(context), scratch()];
+    needs(context, 'tshark');
+    const rules = `set sample_actions 0 port_id id 2 / end
+    flow create 0 ingress transfer pattern eth / ${name.toLowerCase()} / tcp / end actions dec_ttl / count / sample ratio 1 index 0 / end`;
+    const job = await bridge(lab, 'tap', 'tap', [
+      '--port',
+      `pcap:tx=${file('seen.pcap')}`,
+      '--rules',
+      file('rules', rules),
+    ]);
+    for (const [n, side] of ['left', 'right'].entries()) {
+      execFileSync(...lab.command(side, 'sh', '-c', 'echo 0 > /proc/sys/net/ipv6/conf/eth0/disable_ipv6'));
+      lab.run(side, `ip address add fd00::${n + 1}/64 dev eth0 nodad`);
+    }
+    await expectTransfer(lab, 3, address);
+    const [sent, received] = [
+      ['left', 'tx'],
+      ['right', 'rx'],
+    ].map(([side, way]) => Number(lab.run(side, `cat /sys/class/net/eth0/statistics/${way}_packets`)));
+    const [{ hits }] = (await job.stop()).rules;
+    expect([hits > 2000, sent < hits / 2, received < hits / 2]).toEqual([true, true, true]);
+    const rows = tshark(file('seen.pcap'), ['frame.len', 'tcp.checksum.status', 'ip.checksum.status']);
+    expect(rows.filter(([length, tcp, ip]) => length > 1514 || tcp !== '1' || ip === '0')).toEqual([]);
+  },
+);

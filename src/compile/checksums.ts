@@ -2,9 +2,11 @@
  * Code for the Internet checksum. A one's-complement sum does not depend on byte order (RFC 1071, section 2), so words
  * are summed and stored as the machine loads them.
  */
+
 import type { Checksum, Header } from '../protocol/header.js';
-import { type I32, i32, i64, load8, load16, load32, load64, select, swap32 } from '../wasm/expression.js';
+import { chunks, type I32, i32, load16, loadBytes, select, swap32 } from '../wasm/expression.js';
 import type { FunctionBuilder, Local } from '../wasm/function.js';
+import { load128, splat16, type V128 } from '../wasm/vector.js';
 
 import { differs } from './fields.js';
 
@@ -21,24 +23,29 @@ export function sumWords(header: I32, offset: number, size: number): I32 {
   return words.reduce((sum, word) => sum.add(word));
 }
 
-/** The folded sum of the bytes from `start` to `end`. */
-export function sumBytes(f: FunctionBuilder, start: I32, end: I32): I32 {
-  const sum = f.let('sum', i64(0));
+/** The folded sum of the bytes from `start` to `end`, which may be copied on the way. */
+export function sumBytes(f: FunctionBuilder, start: I32, end: I32, copy?: I32): I32 {
   const at = f.let('at', start);
-  f.while(at.add(16).le(end), () => {
-    const [a, b] = [f.let('a', load64(at)), f.let('b', load64(at, 8))];
-    sum.increase(
-      a
-        .narrow()
-        .wide()
-        .add(a.shr(32))
-        .add(b.narrow().wide().add(b.shr(32))),
-    );
-    at.increase(16);
-  });
+  const away = copy && f.let('away', copy.sub(start));
+  // A lane has room for the words of the longest frame.
+  const lanes = f.letVector('lanes', splat16(i32(0)));
+  for (const step of [64, 16]) {
+    f.while(at.add(step).le(end), () => {
+      const parts = chunks(step, 16).map(([offset]) => f.letVector('part', load128(at, offset)));
+      if (away) for (const [n, part] of parts.entries()) f.store128(at.add(away), n * 16, part);
+      lanes.set(parts.reduce((all, part) => all.add32(part.sumPairs16()), lanes as V128));
+      at.increase(step);
+    });
+  }
+  const sum = f.let(
+    'sum',
+    [1, 2, 3].reduce((all, lane) => all.add(lanes.lane32(lane).wide()), lanes.lane32(0).wide()),
+  );
   for (const size of [4, 4, 4, 2, 1]) {
     f.if(at.add(size).le(end), () => {
-      sum.increase((size === 4 ? load32 : size === 2 ? load16 : load8)(at).wide());
+      const part = f.let('part', loadBytes(size, at));
+      if (away) f.store(size, at.add(away), 0, part);
+      sum.increase(part);
       at.increase(size);
     });
   }

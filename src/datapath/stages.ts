@@ -54,6 +54,7 @@ export class ReceiveStage<R extends Receiver = Receiver> implements Stage {
     if (context.replaying) context.followCapture(count);
     else context.readClock();
     context.kernels.admit(context.worker, count, this.port, context.replaying ? 1 : 0);
+    receiver.label?.(context.burst, count);
     context.tap.offer(TapPoint.input, context.burst, count);
     sink.accept(count);
     return count;

@@ -9,6 +9,7 @@ export const URING_CONSTANTS = {
   IORING_SETUP_SUBMIT_ALL: 1 << 7,
   IORING_SETUP_NO_MMAP: 1 << 14,
   IORING_ENTER_GETEVENTS: 1,
+  IORING_OP_WRITEV: 2,
   IORING_OP_READ: 22,
   IORING_OP_WRITE: 23,
   RWF_NOWAIT: 8,
@@ -39,8 +40,7 @@ export const Sqe = layout({
   priority: 'u16',
   fd: 'u32',
   offset: 'u64',
-  addressLow: 'u32',
-  addressHigh: 'u32',
+  address: 'u64',
   length: 'u32',
   rwFlags: 'u32',
   tag: 'u32',
@@ -86,44 +86,68 @@ export function createUring(arena: Arena, memory: number): UringHandle {
   };
 }
 
-/** Up to BATCH_SIZE reads or writes on one descriptor. They run in order, and none waits. */
-export interface Batch {
-  /** By operation: a count of bytes, or a negative errno. */
-  readonly results: Int32Array;
-  add(address: number, length: number): void;
-  run(): void;
-}
+export const Iovec = layout({ address: 'u64', length: 'u32', lengthHigh: 'u32' });
 
 export type Operation = 'read' | 'write';
 
-export class UringBatch implements Batch {
+/** Up to BATCH_SIZE reads or writes on one descriptor. They run in order, and none waits. */
+export abstract class Batch {
+  /** By operation: a count of bytes, or a negative errno. */
   readonly results = new Int32Array(BATCH_SIZE);
+  protected count = 0;
+  /** The halves of the arena's own address. */
   private readonly base: Uint32Array;
-  private count = 0;
+
+  constructor(protected readonly arena: Arena) {
+    this.base = new Uint32Array(BigUint64Array.of(pointerInto(arena, 0)).buffer);
+  }
+
+  abstract add(address: number, length: number): void;
+  /** A write of what some `Iovec`s point to. */
+  abstract addVectors(vectors: number, count: number): void;
+  abstract run(): void;
+
+  /** Stores the kernel's pointer to an address in the arena. */
+  point(at: number, address: number): void {
+    const low = this.base[0] + address;
+    this.arena.u32[at >>> 2] = low;
+    this.arena.u32[(at >>> 2) + 1] = low < 2 ** 32 ? this.base[1] : this.base[1] + 1;
+  }
+}
+
+export class UringBatch extends Batch {
+  private readonly opcode: number;
 
   constructor(
-    private readonly arena: Arena,
+    arena: Arena,
     private readonly ring: UringHandle,
     fd: number,
     operation: Operation,
   ) {
-    this.base = new Uint32Array(BigUint64Array.of(pointerInto(arena, 0)).buffer);
+    super(arena);
+    this.opcode = operation === 'read' ? K.IORING_OP_READ : K.IORING_OP_WRITE;
     // A worker that died may have left a batch half done.
     arena.i32[ring.sqTail >>> 2] = arena.i32[ring.sqHead >>> 2];
     arena.i32[ring.cqHead >>> 2] = arena.i32[ring.cqTail >>> 2];
     for (let sqe = ring.sqes; sqe < ring.sqes + PAGE; sqe += Sqe.SIZE) {
-      arena.set8(sqe, Sqe.opcode, operation === 'read' ? K.IORING_OP_READ : K.IORING_OP_WRITE);
       arena.set32(sqe, Sqe.fd, fd);
       arena.set32(sqe, Sqe.rwFlags, K.RWF_NOWAIT);
     }
   }
 
   add(address: number, length: number): void {
-    const { arena, ring, base } = this;
+    this.submit(this.opcode, address, length);
+  }
+
+  addVectors(vectors: number, count: number): void {
+    this.submit(K.IORING_OP_WRITEV, vectors, count);
+  }
+
+  private submit(opcode: number, address: number, length: number): void {
+    const { arena, ring } = this;
     const sqe = ring.sqes + ((arena.i32[ring.sqTail >>> 2] + this.count) & (BATCH_SIZE - 1)) * Sqe.SIZE;
-    const low = base[0] + address;
-    arena.set32(sqe, Sqe.addressLow, low);
-    arena.set32(sqe, Sqe.addressHigh, low < 2 ** 32 ? base[1] : base[1] + 1);
+    arena.set8(sqe, Sqe.opcode, opcode);
+    this.point(sqe + Sqe.address.offset, address);
     arena.set32(sqe, Sqe.length, length);
     arena.set32(sqe, Sqe.tag, this.count++);
   }
@@ -149,22 +173,26 @@ export class UringBatch implements Batch {
 }
 
 /** One system call for each operation, for where io_uring is missing or forbidden. */
-export class PlainBatch implements Batch {
-  readonly results = new Int32Array(BATCH_SIZE);
-  private readonly base: number;
-  private count = 0;
+export class PlainBatch extends Batch {
+  private readonly start: number;
 
   constructor(
     arena: Arena,
     private readonly fd: number,
     private readonly operation: Operation,
   ) {
-    this.base = Number(pointerInto(arena, 0));
+    super(arena);
+    this.start = Number(pointerInto(arena, 0));
+  }
+
+  addVectors(vectors: number, count: number): void {
+    const result = libc.writev(this.fd, this.start + vectors, count);
+    this.results[this.count++] = result < 0 ? -errno() : result;
   }
 
   add(address: number, length: number): void {
     const drained = this.operation === 'read' && this.count > 0 && this.results[this.count - 1] === -Errno.EAGAIN;
-    const result = drained ? 0 : libc[this.operation](this.fd, this.base + address, length);
+    const result = drained ? 0 : libc[this.operation](this.fd, this.start + address, length);
     this.results[this.count++] = drained ? -Errno.EAGAIN : result < 0 ? -errno() : result;
   }
 

@@ -19,6 +19,8 @@ export const libc = {
   read: bind<[number, Word, number]>('int read(int, uintptr_t, size_t)'),
   write: bind<[number, Word, number]>('int write(int, uintptr_t, size_t)'),
   ioctl: bind<[number, number, Uint8Array | null]>('int ioctl(int, unsigned long, void *)'),
+  writev: bind<[number, Word, number]>('int writev(int, uintptr_t, int)'),
+  ioctlValue: bind<[number, number, number]>('int ioctl(int, unsigned long, unsigned long)'),
   socket: bind<[number, number, number]>('int socket(int, int, int)'),
   bind: bind<[number, Uint8Array, number]>('int bind(int, void *, int)'),
   sendto: bind<[number, 0, 0, number, 0, 0]>('int sendto(int, uintptr_t, size_t, int, uintptr_t, int)'),

@@ -10,15 +10,25 @@ export const TUN_CONSTANTS = {
   IFF_TAP: 0x0002,
   IFF_MULTI_QUEUE: 0x0100,
   IFF_NO_PI: 0x1000,
+  IFF_VNET_HDR: 0x4000,
+  TUNSETOFFLOAD: 0x400454d0,
+  TUN_F_CSUM: 0x01,
+  TUN_F_TSO4: 0x02,
+  TUN_F_TSO6: 0x04,
 };
 const K = TUN_CONSTANTS;
 
 /** Creates the device or attaches to it. One that this call created goes when its last descriptor closes. */
-export function openTapQueue(name: string, multiQueue: boolean): number {
+export function openTapQueue(name: string, multiQueue: boolean, offloads: boolean): number {
   const fd = check(libc.open('/dev/net/tun', constants.O_RDWR | O_NONBLOCK | O_CLOEXEC), 'opening /dev/net/tun');
   try {
-    const flags = K.IFF_TAP | K.IFF_NO_PI | (multiQueue ? K.IFF_MULTI_QUEUE : 0);
+    const flags = K.IFF_TAP | K.IFF_NO_PI | (multiQueue ? K.IFF_MULTI_QUEUE : 0) | (offloads ? K.IFF_VNET_HDR : 0);
     check(libc.ioctl(fd, K.TUNSETIFF, pack(Ifreq, { name: Buffer.from(name), value: flags })), `attaching to ${name}`);
+    // Even none must be set, because a device keeps those of its last user.
+    check(
+      libc.ioctlValue(fd, K.TUNSETOFFLOAD, offloads ? K.TUN_F_CSUM | K.TUN_F_TSO4 | K.TUN_F_TSO6 : 0),
+      'setting offloads',
+    );
     return fd;
   } catch (error) {
     libc.close(fd);

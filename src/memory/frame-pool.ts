@@ -14,6 +14,11 @@ export const HEADROOM = 512;
 export const MAX_FRAME = 262_144;
 export const STANDARD_FRAME = PAGE - HEADROOM;
 
+/** Standard frames lie a page apart, so packets that all began at one offset would fall into one set of the cache. */
+export const STAGGER = 2048;
+export const staggerOf = (packet: number, length: number): number =>
+  length <= STANDARD_FRAME - STAGGER ? packet & (STAGGER - CACHE_LINE) : 0;
+
 /** One size of frame. Plain data, so that it can be sent to a worker. */
 export interface FrameClass {
   /** The longest packet that fits behind the headroom. */

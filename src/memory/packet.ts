@@ -84,6 +84,8 @@ export const Flag = {
   passed: 16,
   skipsCongestion: 32,
   colored: 64,
+  /** It was cut from a larger TCP packet, so its checksum is known to be right. */
+  segment: 128,
 } as const;
 
 export const FROM_APPLICATION = 0x8000;
@@ -100,7 +102,6 @@ export const DROP_REASONS = [
   'tx-error',
   'link-down',
   'runt',
-  'rx-truncated',
   'queue-full',
   'no-frames',
   'isolated',

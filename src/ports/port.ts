@@ -16,6 +16,11 @@ export interface PortKernels {
   countSent(worker: number, port: number, list: number, count: number): void;
   /** Completes the checksums that a local sender left to hardware. */
   finishChecksums(list: number, count: number): void;
+  /** The Internet checksum's sum, of words in the machine's order. */
+  sum(start: number, end: number): number;
+  /** It copies whole cache lines, counted from the start. */
+  copy(to: number, from: number, length: number): void;
+  copyAndSum(to: number, from: number, length: number): number;
   /** Copies a tape's packets into frames from `record` on, and returns the record to go on from. */
   playTape(list: number, count: number, record: number): number;
 }
@@ -43,6 +48,8 @@ export interface Receiver {
   readonly ended: boolean;
   /** Fills a list with up to `max` packets, which the caller then owns, and returns how many. */
   receive(list: number, max: number): number;
+  /** Sets the flags of those packets, once they have been admitted. */
+  label?(list: number, count: number): void;
 }
 
 /** A capture, which gives its packets their times. */

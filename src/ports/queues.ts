@@ -1,10 +1,13 @@
 /** Turns the handles that a worker was sent into its queues. */
+
 import { NullTransmitter } from './null.js';
 import { type CaptureHandle, CaptureReceiver } from './pcap/receiver.js';
 import { type TapeHandle, TapeReceiver } from './pcap/tape.js';
 import { CaptureTransmitter, type OutputHandle } from './pcap/transmitter.js';
 import type { PortContext, Receiver, Transmitter } from './port.js';
-import { type TapHandle, TapReceiver, TapTransmitter } from './tap/queues.js';
+import type { TapHandle } from './tap/handle.js';
+import { TapReceiver } from './tap/receiver.js';
+import { TapTransmitter } from './tap/transmitter.js';
 import { type XdpHandle, XdpReceiver, XdpTransmitter } from './xdp/queues.js';
 
 export type ReceiverHandle = TapHandle | XdpHandle | CaptureHandle | TapeHandle;
@@ -13,7 +16,7 @@ export type TransmitterHandle = TapHandle | XdpHandle | OutputHandle | { readonl
 export function attachReceiver(context: PortContext, port: number, handle: ReceiverHandle): Receiver {
   switch (handle.type) {
     case 'tap':
-      return new TapReceiver(context, port, handle);
+      return new TapReceiver(context, handle);
     case 'xdp':
       return new XdpReceiver(context, port, handle);
     case 'capture':

@@ -14,6 +14,8 @@ export interface TapSpec extends CommonSpec {
   queues?: number;
   /** By default io_uring where it is allowed. */
   io?: 'uring' | 'plain';
+  /** Segmentation offload. By default it is on for a device that Weir makes. */
+  offload?: 'on' | 'off';
   mtu?: number;
 }
 
@@ -52,7 +54,13 @@ type OptionType = 'flag' | 'text' | readonly string[] | { readonly min: number; 
 const MTU = { min: 68, max: 65535 };
 
 const OPTIONS: Record<PortSpec['type'], Record<string, OptionType>> = {
-  tap: { name: 'text', queues: { min: 1, max: 256 }, io: ['uring', 'plain'], mtu: { min: 68, max: 65521 } },
+  tap: {
+    name: 'text',
+    queues: { min: 1, max: 256 },
+    io: ['uring', 'plain'],
+    offload: ['on', 'off'],
+    mtu: { min: 68, max: 65521 },
+  },
   xdp: { name: 'text', force: 'flag', attach: ['native', 'generic'], bind: ['zerocopy', 'copy'] },
   pcap: { rx: 'text', tx: 'text', loop: 'flag', mtu: MTU },
   null: { mtu: MTU },

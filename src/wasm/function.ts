@@ -65,10 +65,11 @@ export class FunctionBuilder {
     return local;
   }
 
-  letVector(name: string, value: V128): V128 {
+  letVector(name: string, value: V128): V128 & { set(value: V128): void } {
     const index = unsigned(this.declare(name, 'v128'));
-    this.emit(value.code, 0x21, index);
-    return new V128([0x20, index]);
+    const set = (next: V128): void => this.emit(next.code, 0x21, index);
+    set(value);
+    return Object.assign(new V128([0x20, index]), { set });
   }
 
   block(body: (exit: Label) => void): void {

@@ -21,6 +21,19 @@ export class V128 implements Expression {
   eq16(other: V128): V128 {
     return this.binary(0x2d, other);
   }
+  add32(other: V128): V128 {
+    return this.binary(0xae, other);
+  }
+
+  /** Each two unsigned 16-bit lanes as one of 32 bits. */
+  sumPairs16(): V128 {
+    return new V128([this.code, simd(0x7f)]);
+  }
+
+  lane32(lane: number): I32 {
+    return new Int('i32', [this.code, simd(0x1b), lane]);
+  }
+
   sub16(other: V128): V128 {
     return this.binary(0x91, other);
   }
@@ -49,3 +62,4 @@ export class V128 implements Expression {
 
 export const load128 = (address: Operand, offset = 0): V128 => new V128(access(simd(0x00), address, offset));
 export const splat16 = (value: I32): V128 => new V128([value.code, simd(0x10)]);
+export const splat32 = (value: I32): V128 => new V128([value.code, simd(0x11)]);

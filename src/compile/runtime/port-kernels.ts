@@ -1,7 +1,7 @@
 /** The loops over a burst that ports need. ports/port.ts says what each does. */
 
 import { get, put, tally } from '../../memory/access.js';
-import { HEADROOM, STANDARD_FRAME } from '../../memory/frame-pool.js';
+import { HEADROOM, STAGGER, STANDARD_FRAME } from '../../memory/frame-pool.js';
 import { CACHE_LINE } from '../../memory/layout.js';
 import { Packet } from '../../memory/packet.js';
 import { PortCounters } from '../../memory/worker-record.js';
@@ -11,7 +11,7 @@ import type { Checksum } from '../../protocol/header.js';
 import { geneve } from '../../protocol/headers/geneve.js';
 import { udp } from '../../protocol/headers/transport.js';
 import { vxlan } from '../../protocol/headers/vxlan.js';
-import { load16 } from '../../wasm/expression.js';
+import { type I32, load16 } from '../../wasm/expression.js';
 import type { FunctionBuilder, Label } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { fold, pseudoHeaderSum, storeChecksum, sumBytes } from '../checksums.js';
@@ -39,7 +39,13 @@ function finishChecksum(f: FunctionBuilder, before: Position, done: Label): Posi
   return transport;
 }
 
-const STAGGER = 2048;
+/** A frame's room is a whole number of lines, so a copy may as well finish its last. */
+function copyLines(f: FunctionBuilder, to: I32, from: I32, length: I32): void {
+  f.copy(to, 0, from, 0, CACHE_LINE);
+  f.for(CACHE_LINE, length, CACHE_LINE, (at) =>
+    f.copy(f.let('to', to.add(at)), 0, f.let('from', from.add(at)), 0, CACHE_LINE),
+  );
+}
 
 export function definePortKernels(module: ModuleBuilder): void {
   module.function('add', ['counter', 'amount'], (f, counter, amount) => tally(f, counter, { offset: 0 }, amount));
@@ -51,6 +57,12 @@ export function definePortKernels(module: ModuleBuilder): void {
     tally(f, counters, PortCounters.txPackets, count);
     tally(f, counters, PortCounters.txBytes, bytes);
   });
+
+  module.function('sum', ['start', 'end'], (f, start, end) => sumBytes(f, start, end));
+  module.function('copy', ['to', 'from', 'length'], (f, to, from, length) => copyLines(f, to, from, length));
+  module.function('copyAndSum', ['to', 'from', 'length'], (f, to, from, length) =>
+    sumBytes(f, from, f.let('end', from.add(length)), to),
+  );
 
   module.function('finishChecksums', ['list', 'count'], (f, list, count) =>
     eachPacket(f, list, count, (packet, done) => {
@@ -69,15 +81,9 @@ export function definePortKernels(module: ModuleBuilder): void {
     eachPacket(f, list, count, (packet) => {
       const length = f.let('length', get(record, TapeRecord.length));
       const data = f.let('data', get(packet, Packet.buffer).add(HEADROOM));
-      const bytes = TapeRecord.bytes.offset;
-      // Frames lie a page apart, so packets that all began at one offset would fall into one set of the cache.
+
       f.if(length.le(STANDARD_FRAME - STAGGER), () => data.increase(packet.and(STAGGER - CACHE_LINE)));
-      // Every frame has room for 64 bytes, and the tape ends with as many spare.
-      f.if(
-        length.le(64),
-        () => f.copy(data, 0, record, bytes, 64),
-        () => f.move(data, record.add(bytes), length),
-      );
+      copyLines(f, data, f.let('bytes', record.add(TapeRecord.bytes.offset)), length);
       put(f, packet, Packet.data, data);
       put(f, packet, Packet.length, length);
       put(f, packet, Packet.missing, get(record, TapeRecord.missing));

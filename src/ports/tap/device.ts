@@ -6,7 +6,9 @@ import { openTapQueue, tapLink, tapMissed } from '../../linux/tun.js';
 import type { Heap } from '../../memory/heap.js';
 import { type Device, type DeviceContext, type LinkReport, type Queues, SetupError } from '../device.js';
 import type { TapSpec } from '../spec.js';
-import type { TapHandle } from './queues.js';
+import type { TapHandle } from './handle.js';
+import { RECEIVER_MEMORY } from './receiver.js';
+import { TRANSMITTER_MEMORY } from './transmitter.js';
 
 function advice(error: SystemError, name: string): string {
   if (error.is('ENOENT', 'ENODEV'))
@@ -25,6 +27,8 @@ export class TapDevice implements Device {
   mode = '';
   private readonly fds: number[] = [];
   private readonly rings: UringHandle[] = [];
+  private readonly blocks: number[] = [];
+  private readonly offloads: boolean;
   private heap?: Heap;
   private whyPlain?: string;
   private missedBefore = 0;
@@ -32,6 +36,8 @@ export class TapDevice implements Device {
 
   constructor(private readonly spec: TapSpec) {
     this.parallelism = spec.queues ?? Number.POSITIVE_INFINITY;
+    // Offloads stay on in a device that outlives Weir, where they would surprise its next user.
+    this.offloads = spec.offload ? spec.offload === 'on' : !readLink(spec.name);
     if (spec.io === 'plain') this.whyPlain = 'as asked';
   }
 
@@ -48,8 +54,12 @@ export class TapDevice implements Device {
         : error;
     }
     this.missedBefore = tapMissed(this.fds[0]);
-    const handles = (): TapHandle[] => this.fds.map((fd) => ({ type: 'tap', fd, ring: this.createRing(heap) }));
-    const opened = { receivers: handles(), transmitters: handles() };
+    const handles = (size: number): TapHandle[] =>
+      this.fds.map((fd) => {
+        const memory = this.blocks[this.blocks.push(heap.allocate(size)) - 1];
+        return { type: 'tap', fd, ring: this.createRing(heap), offloads: this.offloads, memory };
+      });
+    const opened = { receivers: handles(RECEIVER_MEMORY), transmitters: handles(TRANSMITTER_MEMORY) };
     const count = this.fds.length;
     this.mode = `${count} queue${count > 1 ? 's' : ''}, ${this.whyPlain ? `plain calls (${this.whyPlain})` : 'io_uring'}`;
     return opened;
@@ -75,16 +85,17 @@ export class TapDevice implements Device {
       this.heap?.free(sqes);
     }
     for (const fd of this.fds.splice(0)) libc.close(fd);
+    for (const block of this.blocks.splice(0)) this.heap?.free(block);
     return 0;
   }
 
   /** A device that someone else made may have one queue only. */
   private attach(queues: number): void {
     try {
-      while (this.fds.length < queues) this.fds.push(openTapQueue(this.spec.name, true));
+      while (this.fds.length < queues) this.fds.push(openTapQueue(this.spec.name, true, this.offloads));
     } catch (error) {
       if (!(error instanceof SystemError && error.is('EINVAL')) || this.fds.length > 0) throw error;
-      this.fds.push(openTapQueue(this.spec.name, false));
+      this.fds.push(openTapQueue(this.spec.name, false, this.offloads));
       if ((this.spec.queues ?? 1) > 1) {
         throw new SetupError(
           `tap:${this.spec.name}: the device was made without multi_queue, so it cannot have ${queues} queues`,

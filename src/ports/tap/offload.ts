@@ -1,0 +1,200 @@
+/**
+ * Segmentation offload (virtio 1.2, section 5.1.6). The kernel's work is mostly for each frame and not for each byte, so
+ * it hands over 64 KB of TCP at once. That is cut into the frames that a card would have sent before any rule sees it,
+ * and those that still belong together afterwards are joined again.
+ */
+
+import type { Arena } from '../../memory/arena.js';
+import { layout } from '../../memory/layout.js';
+import { Flag, Packet } from '../../memory/packet.js';
+import { eth, vlan } from '../../protocol/headers/ethernet.js';
+import type { PortKernels } from '../port.js';
+
+export const VirtioHeader = layout({
+  flags: 'u8',
+  kind: 'u8',
+  headerLength: 'u16',
+  segmentSize: 'u16',
+  checksumFrom: 'u16',
+  /** From `checksumFrom`. */
+  checksumAt: 'u16',
+});
+
+export const VIRTIO_CONSTANTS = {
+  VIRTIO_NET_HDR_F_NEEDS_CSUM: 1,
+  VIRTIO_NET_HDR_GSO_TCPV4: 1,
+  VIRTIO_NET_HDR_GSO_TCPV6: 4,
+};
+const K = VIRTIO_CONSTANTS;
+
+const Ipv4 = { length: 2, id: 4, fragment: 6, protocol: 9, checksum: 10, addresses: 12, SIZE: 20 };
+const Ipv6 = { length: 4, protocol: 6, addresses: 8, SIZE: 40 };
+const Tcp = { sequence: 4, acknowledgement: 8, size: 12, flags: 13, window: 14, checksum: 16, urgent: 18, PROTOCOL: 6 };
+const [FIN, PSH, ACK, CWR] = [0x01, 0x08, 0x10, 0x80];
+const TAG_TYPES = vlan.selectedBy.ethertype ?? [];
+
+/** Sums are of words in the machine's order, as the compiled code makes them. */
+const fold = (sum: number): number => sum % 0xffff || 0xffff;
+const swapped = (word: number): number => ((word & 0xff) << 8) | (word >> 8);
+
+export class Offload {
+  private readonly view: DataView;
+  private readonly u8: Uint8Array;
+
+  constructor(
+    private readonly arena: Arena,
+    private readonly kernels: PortKernels,
+  ) {
+    this.view = new DataView(arena.buffer);
+    this.u8 = arena.u8;
+  }
+
+  /** The bytes of headers that each segment of a frame repeats, or 0 if it is to stay whole. */
+  headersOf(header: number): number {
+    if (this.arena.get8(header, VirtioHeader.kind) === 0) return 0;
+    const tcp = this.arena.get16(header, VirtioHeader.checksumFrom);
+    return tcp + 4 * (this.u8[header + VirtioHeader.SIZE + tcp + Tcp.size] >> 4);
+  }
+
+  /** For a copy of a frame that stays whole. */
+  finishChecksum(header: number, frame: number, length: number): void {
+    const { arena } = this;
+    if (!(arena.get8(header, VirtioHeader.flags) & K.VIRTIO_NET_HDR_F_NEEDS_CSUM)) return;
+    const from = frame + arena.get16(header, VirtioHeader.checksumFrom);
+    const at = from + arena.get16(header, VirtioHeader.checksumAt);
+    if (at + 2 <= frame + length)
+      this.view.setUint16(at, this.kernels.sum(from, frame + length) ^ 0xffff || 0xffff, true);
+  }
+
+  /** Writes the segment whose payload begins `done` bytes into that of a frame of `length`, and has `size` bytes. */
+  cut(header: number, length: number, done: number, size: number, to: number): void {
+    const { arena, view, kernels, u8 } = this;
+    const [frame, headers] = [header + VirtioHeader.SIZE, this.headersOf(header)];
+    const transport = arena.get16(header, VirtioHeader.checksumFrom);
+    kernels.copy(to, frame, headers);
+    const payload = kernels.copyAndSum(to + headers, frame + headers + done, size);
+    const ip = this.networkHeader(to, to + transport);
+    const tcp = to + transport;
+    const end = to + headers + size;
+    if (u8[ip] >> 4 === 6) view.setUint16(ip + Ipv6.length, end - ip - Ipv6.SIZE);
+    else {
+      view.setUint16(ip + Ipv4.id, view.getUint16(ip + Ipv4.id) + done / arena.get16(header, VirtioHeader.segmentSize));
+      this.setIpv4Length(ip, tcp, end - ip);
+    }
+    view.setInt32(tcp + Tcp.sequence, (view.getInt32(tcp + Tcp.sequence) + done) | 0);
+    u8[tcp + Tcp.flags] &= ~((done > 0 ? CWR : 0) | (headers + done + size < length ? FIN | PSH : 0));
+    // The field holds the sum of the pseudo-header, with the whole frame's length.
+    const lengths = swapped(end - tcp) + 0xffff - swapped(length - transport);
+    view.setUint16(tcp + Tcp.checksum, fold(kernels.sum(tcp, to + headers) + lengths + payload) ^ 0xffff, true);
+  }
+
+  /**
+   * Makes the first of some packets the head of as many as follow on from it, and fills in their virtio header.
+   * Returns how many those are. It changes nothing if that is 1.
+   */
+  join(list: number, most: number, header: number): number {
+    const { arena, view, u8 } = this;
+    const first = arena.u32[list >>> 2];
+    if (!(arena.get16(first, Packet.flags) & Flag.segment)) return 1;
+    const frame = arena.get32(first, Packet.data);
+    const length = arena.get32(first, Packet.length);
+    const ip = this.networkHeader(frame, frame + length);
+    const tcp = this.tcpHeader(ip, frame + length);
+    if (tcp === 0 || u8[tcp + Tcp.flags] !== ACK) return 1;
+
+    const headers = tcp - frame + 4 * (u8[tcp + Tcp.size] >> 4);
+    const size = length - headers;
+    let [count, total, flags] = [1, length, ACK];
+    for (; count < most && flags === ACK && total === headers + count * size; count++) {
+      const next = arena.u32[(list >>> 2) + count];
+      const more = arena.get32(next, Packet.length) - headers;
+      if (
+        more <= 0 ||
+        more > size ||
+        total + more > 0xffff ||
+        !this.follows(next, frame, ip, tcp, headers, count, total - headers)
+      )
+        break;
+      flags = u8[arena.get32(next, Packet.data) + tcp - frame + Tcp.flags];
+      total += more;
+    }
+    if (count === 1) return 1;
+
+    const isIpv6 = u8[ip] >> 4 === 6;
+    if (isIpv6) view.setUint16(ip + Ipv6.length, frame + total - tcp);
+    else this.setIpv4Length(ip, tcp, frame + total - ip);
+    const addresses = this.kernels.sum(ip + (isIpv6 ? Ipv6 : Ipv4).addresses, tcp);
+    u8[tcp + Tcp.flags] = flags;
+    view.setUint16(tcp + Tcp.checksum, fold(addresses + swapped(Tcp.PROTOCOL) + swapped(frame + total - tcp)), true);
+    arena.set8(header, VirtioHeader.flags, K.VIRTIO_NET_HDR_F_NEEDS_CSUM);
+    arena.set8(header, VirtioHeader.kind, isIpv6 ? K.VIRTIO_NET_HDR_GSO_TCPV6 : K.VIRTIO_NET_HDR_GSO_TCPV4);
+    arena.set16(header, VirtioHeader.headerLength, headers);
+    arena.set16(header, VirtioHeader.segmentSize, size);
+    arena.set16(header, VirtioHeader.checksumFrom, tcp - frame);
+    arena.set16(header, VirtioHeader.checksumAt, Tcp.checksum);
+    return count;
+  }
+
+  /** Whether a packet is just what cutting would give as the nth segment after a frame, but for PSH. */
+  private follows(
+    packet: number,
+    frame: number,
+    ip: number,
+    tcp: number,
+    headers: number,
+    nth: number,
+    done: number,
+  ): boolean {
+    const { arena, view, u8 } = this;
+    const away = arena.get32(packet, Packet.data) - frame;
+    const isIpv6 = u8[ip] >> 4 === 6;
+    return (
+      (arena.get16(packet, Packet.flags) & Flag.segment) !== 0 &&
+      this.tcpHeader(ip + away, frame + away + arena.get32(packet, Packet.length)) === tcp + away &&
+      this.same(frame, ip + (isIpv6 ? Ipv6 : Ipv4).length, away) &&
+      (isIpv6 || view.getUint16(ip + away + Ipv4.id) === ((view.getUint16(ip + Ipv4.id) + nth) & 0xffff)) &&
+      this.same(ip + Ipv4.fragment, ip + (isIpv6 ? Ipv6.addresses : Ipv4.checksum), away) &&
+      this.same(ip + (isIpv6 ? Ipv6 : Ipv4).addresses, tcp + Tcp.sequence, away) &&
+      view.getInt32(tcp + away + Tcp.sequence) === ((view.getInt32(tcp + Tcp.sequence) + done) | 0) &&
+      this.same(tcp + Tcp.acknowledgement, tcp + Tcp.size, away) &&
+      u8[tcp + away + Tcp.size] === u8[tcp + Tcp.size] &&
+      (u8[tcp + away + Tcp.flags] & ~PSH) === ACK &&
+      this.same(tcp + Tcp.window, tcp + Tcp.checksum, away) &&
+      this.same(tcp + Tcp.urgent, frame + headers, away)
+    );
+  }
+
+  private same(from: number, to: number, away: number): boolean {
+    for (let at = from; at < to; at += 2)
+      if (this.view.getUint16(at, true) !== this.view.getUint16(at + away, true)) return false;
+    return true;
+  }
+
+  private networkHeader(frame: number, end: number): number {
+    let at = frame + eth.size;
+    while (at < end && TAG_TYPES.includes(this.view.getUint16(at - 2))) at += vlan.size;
+    return at;
+  }
+
+  /** 0 unless the frame is exactly a whole TCP packet straight after an IP header without options. */
+  private tcpHeader(ip: number, end: number): number {
+    const { view, u8 } = this;
+    const type = view.getUint16(ip - 2);
+    if (type === 0x86dd)
+      return u8[ip] >> 4 === 6 &&
+        u8[ip + Ipv6.protocol] === Tcp.PROTOCOL &&
+        ip + Ipv6.SIZE + view.getUint16(ip + Ipv6.length) === end
+        ? ip + Ipv6.SIZE
+        : 0;
+    const isPlain = type === 0x0800 && u8[ip] === 0x45 && (view.getUint16(ip + Ipv4.fragment) & 0x3fff) === 0;
+    return isPlain && u8[ip + Ipv4.protocol] === Tcp.PROTOCOL && ip + view.getUint16(ip + Ipv4.length) === end
+      ? ip + Ipv4.SIZE
+      : 0;
+  }
+
+  private setIpv4Length(ip: number, end: number, length: number): void {
+    this.view.setUint16(ip + Ipv4.length, length);
+    this.view.setUint16(ip + Ipv4.checksum, 0);
+    this.view.setUint16(ip + Ipv4.checksum, this.kernels.sum(ip, end) ^ 0xffff, true);
+  }
+}
