@@ -124,6 +124,16 @@ test.for(['flow create 0 nonsense', 'quit', 'port detach 1', 'config load x', 'l
   },
 );
 
+test('ids at the ends of their ranges can be saved, and a wide gap between them takes no time', () => {
+  const rig = new Rig();
+  const template = (id) => `flow actions_template 0 create ${id} template drop / end`;
+  expect(rig.script(`${template('actions_template_id 0xffffffff')}\n${template('')}`)).toContain('#4294967294');
+  rig.script(`${rule(0)}\nflow next_id 0 ${2 ** 50}\n${rule(1)}\n${rule(2)}\nflow destroy 0 rule ${2 ** 50}`);
+  expect(load(rig, saved(rig))).toContain('2 rules, 2 unchanged');
+  rig.script(`flow destroy 0 rule ${2 ** 50 + 1}`);
+  expect(rig.flow.list(0)).toHaveLength(1);
+});
+
 test('reloading leaks no memory', () => {
   const [rig, text] = [new Rig(), readFileSync('test/saved/version-1.flow', 'utf8')];
   const used = Array.from(

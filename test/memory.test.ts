@@ -1,10 +1,12 @@
 import { describe, expect, test } from 'vitest';
+import { runtimeModule } from '../src/compile/runtime/index.js';
 import { Arena } from '../src/memory/arena.js';
 import { CounterPool } from '../src/memory/counter-pool.js';
 import { CacheRecord, FrameCache } from '../src/memory/frame-cache.js';
 import { createFrames, FramePool } from '../src/memory/frame-pool.js';
 import { Heap, OutOfMemoryError } from '../src/memory/heap.js';
 import { Reader, Reclaimer } from '../src/memory/reclaimer.js';
+import { instantiate, optimise } from '../src/wasm/module.js';
 import { seeded } from './support/random.js';
 
 const newHeap = (megabytes) => new Heap(Arena.reserve(megabytes * 2 ** 20));
@@ -43,7 +45,12 @@ describe('frames', () => {
   function setUp() {
     const heap = newHeap(128);
     const pool = new FramePool(heap.arena, createFrames(heap, 1024, false));
-    const cache = () => new FrameCache(heap.arena, pool, heap.allocate(CacheRecord.SIZE));
+    const { copyHandles } = instantiate(optimise(runtimeModule()), {
+      memory: heap.arena.memory,
+      table: new WebAssembly.Table({ element: 'anyfunc', initial: 0 }),
+      installParts() {},
+    });
+    const cache = () => new FrameCache(heap.arena, pool, heap.allocate(CacheRecord.SIZE), copyHandles);
     return { pool, cache, list: heap.allocate(8192), u32: heap.arena.u32 };
   }
 

@@ -13,6 +13,9 @@ import { load128, splat16 } from '../wasm/vector.js';
 import { Probes } from './key.js';
 import { hashKey } from './key-hash.js';
 
+/** With more, the buckets, rules and counters of a table do not fit a core's own cache. */
+const CACHED_BUCKET_BYTES = 2 ** 16;
+
 /** Two bits for each way whose tag is the probe's. */
 const matchingWays = (bucket: I32, probe: I32): I32 =>
   load128(bucket, Bucket.tags.offset)
@@ -27,6 +30,13 @@ export function exactMatcher(f: FunctionBuilder, shape: MatchShape, worker: I32,
   const shift = f.let('shift', get(index, ExactIndex.shift));
   const probes = new Probes(f, shape, worker);
 
+  if (shape.keySize === 0) {
+    // With no key there is one rule at most, in the first way of the first bucket.
+    const rule = f.let('rule', load32(buckets, Bucket.rules.offset));
+    f.if(rule, () => probes.gather(table, stop, (_, __, place) => probes.proposeAt(place, rule)));
+    return;
+  }
+
   probes.gather(table, stop, (probe, key) => {
     const hash = f.let('hash', hashKey(f, key));
     put(f, probe, Probe.bucket, buckets.add(hash.shr(shift).mul(Bucket.SIZE)));
@@ -38,6 +48,8 @@ export function exactMatcher(f: FunctionBuilder, shape: MatchShape, worker: I32,
     const ways = f.let('ways', matchingWays(bucket, probe));
     put(f, probe, Probe.candidate, select(ways, firstRule(bucket, ways.or(1 << 14)), 0));
   });
+
+  f.if(get(index, ExactIndex.wrap).gt(CACHED_BUCKET_BYTES), () => probes.warmCandidates());
 
   probes.each((probe, miss) => {
     const rule = f.let('rule', get(probe, Probe.candidate));

@@ -13,11 +13,10 @@ interface FlowVisitor {
   ports(transport: I32, protocol: number): void;
 }
 
-/** `firstType` is the EtherType of what the packet starts with, if that may not be Ethernet. */
-function visitFlow(f: FunctionBuilder, packet: I32, visit: FlowVisitor, firstType?: I32): void {
+/** With `anyStart` the packet may begin with something other than Ethernet. */
+function visitFlow(f: FunctionBuilder, start: Position, visit: FlowVisitor, anyStart = false): void {
   f.block((done) => {
-    const start = Position.of(f, packet, firstType);
-    const ethernet = firstType ? undefined : start.enter(ETHERNET, done);
+    const ethernet = anyStart ? undefined : start.enter(ETHERNET, done);
     f.block((notIp) => {
       const ip = (ethernet ?? start).enter(ANY_IP, notIp);
       ip.each(({ addresses }) =>
@@ -32,7 +31,7 @@ function visitFlow(f: FunctionBuilder, packet: I32, visit: FlowVisitor, firstTyp
 }
 
 /** The encapsulation hash, as docs/tunnels.md defines it. Its value is a promise: it must be the same on every host. */
-export function encapsulationHash(f: FunctionBuilder, packet: I32, firstType?: I32): I32 {
+export function encapsulationHash(f: FunctionBuilder, start: Position, anyStart = false): I32 {
   const state = f.let('state', i64(0));
   const absorb = (word: I64): void => {
     state.set(state.add(word).mul(GOLDEN));
@@ -40,7 +39,7 @@ export function encapsulationHash(f: FunctionBuilder, packet: I32, firstType?: I
   };
   visitFlow(
     f,
-    packet,
+    start,
     {
       notIp(ethernet) {
         absorb(load64(ethernet));
@@ -51,7 +50,7 @@ export function encapsulationHash(f: FunctionBuilder, packet: I32, firstType?: I
       },
       ports: (transport, protocol) => absorb(loadBytes(4, transport).or(BigInt(protocol) << 32n)),
     },
-    firstType,
+    anyStart,
   );
   return state.mul(GOLDEN).shr(32).narrow();
 }
@@ -66,7 +65,7 @@ export const ENTROPY: Record<EntropyField, (hash: I32) => I32> = {
 export function symmetricHash(f: FunctionBuilder, packet: I32): I32 {
   const sum = f.let('sum', i64(0));
   const add = (part: I32): void => sum.increase(part.wide());
-  visitFlow(f, packet, {
+  visitFlow(f, Position.of(f, packet), {
     notIp(ethernet) {
       for (const [at] of chunks(12, 2)) add(load16(ethernet, at));
     },

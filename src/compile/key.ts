@@ -1,17 +1,21 @@
 /** The first pass of every matcher: for each packet that a table could still win, find its headers and gather its key. */
+
 import { Rank, RuleRecord } from '../classify/records.js';
 import type { KeyField, MatchShape } from '../flow/shape.js';
 import { get, put } from '../memory/access.js';
 import { alignUp } from '../memory/layout.js';
 import { Extras, Flag, Packet } from '../memory/packet.js';
+import { ROOT } from '../memory/root.js';
 import { Probe, WorkerRecord } from '../memory/worker-record.js';
+import type { Layer } from '../protocol/catalogue.js';
 import type { StoredField } from '../protocol/header.js';
-import { chunks, type I32, type I64, i64, load32, loadBytes, swap16, swap32 } from '../wasm/expression.js';
+import { chunks, type I32, type I64, i64, load32, loadBytes, max, swap16, swap32 } from '../wasm/expression.js';
 import type { FunctionBuilder, Label, Local } from '../wasm/function.js';
 import { compute } from './computed.js';
 import { isWholeBytes, readBits } from './fields.js';
 import { readMetadata, type Subject } from './metadata.js';
 import { Position } from './position.js';
+import { mayBeUsual, usualFlagsOf } from './usual.js';
 
 /** A place is the worker's address plus four times an index into its lists. */
 export const packetAt = (place: I32): I32 => load32(place, WorkerRecord.batch.offset);
@@ -39,6 +43,8 @@ export function skipIfPassed(f: FunctionBuilder, worker: I32, place: I32, rule: 
     );
   });
 }
+
+const TYPICAL_ACTION_DATA = 16;
 
 /** Bytes of a header that go into the key as they are. */
 interface Run {
@@ -69,8 +75,8 @@ function runsOf(key: readonly KeyField[]): Run[] {
 }
 
 /** The key as 64-bit words, built in registers. */
-function keyWords(f: FunctionBuilder, shape: MatchShape, subject: Subject, miss: Label): I64[] {
-  const positions = Position.of(f, subject.packet).walk(shape.layers, miss);
+function keyWords(f: FunctionBuilder, shape: MatchShape, subject: Subject, frame: Position, miss: Label): I64[] {
+  const positions = frame.walk(shape.layers, miss);
   const parts: I64[][] = Array.from({ length: shape.keySize / 8 }, () => []);
   const place = (at: number, bytes: I64): number => parts[at >> 3].push(bytes.shl((at % 8) * 8));
 
@@ -106,6 +112,21 @@ function keyWords(f: FunctionBuilder, shape: MatchShape, subject: Subject, miss:
   });
 }
 
+/** Generates `body` for usual packets and for all others, unless one body would do as well. */
+function inEitherBuild(
+  f: FunctionBuilder,
+  packet: I32,
+  layers: readonly Layer[],
+  body: (frame: Position) => void,
+): void {
+  const any = (): void => body(Position.of(f, packet));
+  if (!mayBeUsual(layers)) any();
+  else {
+    const flags = f.let('usual', usualFlagsOf(packet));
+    f.if(flags, () => body(Position.ofUsual(f, packet, flags)), any);
+  }
+}
+
 /** The probes of one lookup, in the worker's scratch space. */
 export class Probes {
   private readonly stride: number;
@@ -123,7 +144,7 @@ export class Probes {
   }
 
   /** Makes a probe for each packet before `stop` that has the shape's headers. `also` sees the key in registers. */
-  gather(table: I32, stop: I32, also?: (probe: I32, key: I64[]) => void): void {
+  gather(table: I32, stop: I32, also?: (probe: I32, key: I64[], place: I32) => void): void {
     const { f, shape, end: probe } = this;
     f.for(this.worker, stop, 4, (place, skip) => {
       const winner = f.let('winner', winnerAt(place));
@@ -132,9 +153,12 @@ export class Probes {
       const subject = { f, worker: this.worker, packet };
       const fill = (miss: Label): void => {
         for (const guard of shape.guards) miss.goIf(readMetadata(subject, guard).and(guard.mask).ne(guard.value));
-        const key = keyWords(f, shape, subject, miss);
+        const key = Array.from({ length: shape.keySize / 8 }, () => f.let('key', i64(0)));
+        inEitherBuild(f, packet, shape.layers, (frame) => {
+          for (const [n, word] of keyWords(f, shape, subject, frame, miss).entries()) key[n].set(word);
+        });
         for (const [n, word] of key.entries()) f.store(8, probe, Probe.key.offset + n * 8, word);
-        also?.(probe, key);
+        also?.(probe, key, place);
       };
       // An inverted rule matches a packet that lacks its headers, so that gets a probe too, with a tag of 0.
       if (shape.inverted) put(f, probe, Probe.tag, 0);
@@ -147,8 +171,11 @@ export class Probes {
 
   /** Makes the rule the winner at a probe's place, if it beats the one that is there. */
   propose(probe: I32, rule: I32): void {
+    this.proposeAt(this.f.let('place', get(probe, Probe.place)), rule);
+  }
+
+  proposeAt(place: I32, rule: I32): void {
     const { f } = this;
-    const place = f.let('place', get(probe, Probe.place));
     const winner = f.let('winner', winnerAt(place));
     f.block((beaten) => {
       f.if(winner, () => {
@@ -157,6 +184,25 @@ export class Probes {
       });
       setWinner(f, place, rule);
     });
+  }
+
+  /** Reads an address for each probe in a loop that is so short that all their cache misses overlap. */
+  warm(...addresses: ((probe: I32) => I32)[]): void {
+    const sum = this.f.let('sum', 0);
+    this.each((probe) => {
+      for (const addressOf of addresses) sum.increase(load32(addressOf(probe)));
+    });
+    put(this.f, this.worker, WorkerRecord.scratch, sum);
+  }
+
+  /** For a table that is too large for the cache: reads the candidate rules, each of which may lie across two lines. */
+  warmCandidates(): void {
+    const candidate = (probe: I32): I32 => max(this.f.let('rule', get(probe, Probe.candidate)), ROOT);
+    this.warm(
+      (probe) => candidate(probe).sub(TYPICAL_ACTION_DATA),
+      (probe) => candidate(probe).add(RuleRecord.SIZE + Math.max(0, this.shape.keySize - 4)),
+    );
+    put(this.f, this.worker, WorkerRecord.cold, 1);
   }
 
   get isEmpty(): I32 {

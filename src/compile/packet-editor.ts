@@ -1,4 +1,5 @@
 /** What the code of every action step works with: one packet, its rule's data, and the headers found so far. */
+
 import type { Direction, Slot } from '../flow/shape.js';
 import { get, put } from '../memory/access.js';
 import { Drop, type DropReason, Packet, Stage } from '../memory/packet.js';
@@ -14,6 +15,7 @@ import { adjustChecksum, changeOf } from './checksums.js';
 import { differs } from './fields.js';
 import { portAt, type Subject } from './metadata.js';
 import { Position } from './position.js';
+import { USUAL } from './usual.js';
 
 /** What is the same for a packet and its copies. */
 export interface ListContext {
@@ -45,6 +47,9 @@ export class PacketEditor implements Subject {
   firstType?: I32;
   /** Inside an indirect action, the value that the rule has for it. */
   setting?: I32;
+  /** The flags of compile/usual.ts, while the packet is known to have some. */
+  usual?: I32;
+
   /** Not 0 once a meter's policy has given the packet a fate. */
   private settled?: Local;
   private readonly paths = new Map<string, Path>();
@@ -150,7 +155,21 @@ export class PacketEditor implements Subject {
 
   /** Call after a step that moves headers or changes what follows what. */
   forgetHeaders(): void {
+    const { f, packet } = this;
+    this.forgetTunnels();
+    this.usual = undefined;
+    put(f, packet, Packet.flags, get(packet, Packet.flags).and(~USUAL));
+  }
+
+  /** Call after a step that may change what follows TCP or UDP. */
+  forgetTunnels(): void {
     this.paths.clear();
+  }
+
+  /** Just before the packet's first header, as it is now. */
+  frame(): Position {
+    const { f, packet, usual } = this;
+    return usual ? Position.ofUsual(f, packet, usual) : Position.of(f, packet, this.firstType);
   }
 
   /** Moves the start of the packet back by some bytes, or forward if they are negative, and returns the new start. */
@@ -262,7 +281,8 @@ export class PacketEditor implements Subject {
 
   private walk(layers: readonly Layer[]): Path {
     const { f } = this;
-    if (layers.length === 0) return { positions: [Position.of(f, this.packet, this.firstType)], found: i32(1) };
+    if (layers.length === 0) return { positions: [this.frame()], found: i32(1) };
+
     const below = this.locate(layers.slice(0, -1));
     const positions = [...below.positions];
     const found = f.let('found', 0);

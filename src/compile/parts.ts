@@ -2,12 +2,13 @@
  * A part is the code for one shape: a module of its own, whose function `run` goes into a slot of each worker's table.
  * So a new shape costs the same however many exist.
  */
+
 import { RuleRecord } from '../classify/records.js';
 import type { ActionShape, MatchShape, Step } from '../flow/shape.js';
 import { get, put } from '../memory/access.js';
 import { WorkerRecord } from '../memory/worker-record.js';
-import { type I32, load32 } from '../wasm/expression.js';
-import type { FunctionBuilder } from '../wasm/function.js';
+import { type I32, i32, load32 } from '../wasm/expression.js';
+import type { FunctionBuilder, Label } from '../wasm/function.js';
 import { ModuleBuilder } from '../wasm/module.js';
 import { exactMatcher } from './exact-matcher.js';
 import { indexedMatcher } from './indexed-matcher.js';
@@ -15,9 +16,9 @@ import { packetAt, winnerAt } from './key.js';
 import { PacketEditor } from './packet-editor.js';
 import { prefixMatcher } from './prefix-matcher.js';
 import { compileList } from './steps/index.js';
-
 import { defineColorByTables } from './steps/meter.js';
 import { ternaryMatcher } from './ternary-matcher.js';
+import { mayBeUsual, usualFlagsOf } from './usual.js';
 
 function hasMeter(steps: readonly Step[]): boolean {
   return steps.some((step) =>
@@ -27,19 +28,34 @@ function hasMeter(steps: readonly Step[]): boolean {
   );
 }
 
-/** Reads the meters of the packets that are about to be acted on, so that the cache misses overlap. */
-function warmMeters(f: FunctionBuilder, { steps, dataSize }: ActionShape, worker: I32, first: I32, stop: I32): void {
+/** Reads the meters of the packets that are about to be acted on, and after a cold table their counters, so that the cache misses overlap. */
+function warmState(f: FunctionBuilder, { steps, dataSize }: ActionShape, worker: I32, first: I32, stop: I32): void {
   const meters = steps.flatMap((step) => (step.do === 'meter' ? step.meter : []));
-  if (meters.length === 0) return;
-  const [slot, sum] = [f.let('slot', get(winnerAt(first), RuleRecord.actions)), f.let('sum', 0)];
-  f.block((other) =>
-    f.for(first, stop, 4, (place) => {
-      const rule = f.let('rule', winnerAt(place));
-      other.goIf(get(rule, RuleRecord.actions).ne(slot));
-      for (const meter of meters) sum.increase(load32(load32(rule.sub(dataSize), meter)));
-    }),
+  const counters = steps.flatMap((step) => (step.do === 'count' ? step.counter : []));
+  if (meters.length + counters.length === 0) return;
+  f.if(meters.length > 0 ? i32(1) : get(worker, WorkerRecord.cold), () => {
+    const [slot, sum] = [f.let('slot', get(winnerAt(first), RuleRecord.actions)), f.let('sum', 0)];
+    const own = f.let('own', get(worker, WorkerRecord.counterOffset));
+    f.block((other) =>
+      f.for(first, stop, 4, (place) => {
+        const rule = f.let('rule', winnerAt(place));
+        other.goIf(get(rule, RuleRecord.actions).ne(slot));
+        for (const meter of meters) sum.increase(load32(load32(rule.sub(dataSize), meter)));
+        for (const counter of counters) sum.increase(load32(load32(rule.sub(dataSize), counter).add(own)));
+      }),
+    );
+    put(f, worker, WorkerRecord.scratch, sum);
+  });
+}
+
+/** Whether a step looks for headers above Ethernet in packets that may be usual. */
+function readsIp(step: Step): boolean {
+  if ('layers' in step) return mayBeUsual(step.layers);
+  return (
+    step.do === 'rss' ||
+    (step.do === 'encapsulate' && Boolean(step.entropy)) ||
+    (step.do === 'shared' && step.steps.some(readsIp))
   );
-  put(f, worker, WorkerRecord.scratch, sum);
 }
 
 const MATCHERS = { exact: exactMatcher, prefix: prefixMatcher, ternary: ternaryMatcher, indexed: indexedMatcher };
@@ -64,32 +80,35 @@ export function actionPart(shape: ActionShape, traced?: string[]): Uint8Array<Ar
   const module = new ModuleBuilder();
   const copyPacket = module.import('copyPacket', 1, true);
   const tracing = traced && { acted: module.import('acted', 3), names: traced };
+  const hasUsualLoop = shape.steps.some(readsIp);
   const colorByTables = hasMeter(shape.steps) ? defineColorByTables(module) : undefined;
   module.function('run', ['worker', 'place', 'stop'], (f, worker, place, stop) => {
-    const rule = f.let('rule', winnerAt(place));
-    const slot = f.let('slot', get(rule, RuleRecord.actions));
-    warmMeters(f, shape, worker, place, stop);
-    f.block((finished) =>
+    const slot = f.let('slot', get(winnerAt(place), RuleRecord.actions));
+    warmState(f, shape, worker, place, stop);
+
+    /** A loop over packets of one build. The two are apart, so that the usual one has the registers to itself. */
+    function act(isUsual: boolean, other: Label): void {
       f.loop((again) => {
-        const packet = f.let('packet', packetAt(place));
-        const data = f.let('actionData', rule.sub(shape.dataSize));
+        const [rule, packet] = [f.let('rule', winnerAt(place)), f.let('packet', packetAt(place))];
+        f.if(get(rule, RuleRecord.actions).ne(slot), () => f.return(place));
+        const usual = f.let('usual', usualFlagsOf(packet));
+        if (hasUsualLoop) other.goIf(isUsual ? usual.isZero() : usual);
         f.block((done) => {
-          compileList(
-            new PacketEditor(
-              { f, worker, rule, direction: shape.direction, copyPacket, colorByTables, tracing },
-              packet,
-              data,
-              done,
-            ),
-            shape.steps,
-          );
+          const context = { f, worker, rule, direction: shape.direction, copyPacket, colorByTables, tracing };
+          const editor = new PacketEditor(context, packet, f.let('actionData', rule.sub(shape.dataSize)), done);
+          editor.usual = isUsual ? usual : undefined;
+          compileList(editor, shape.steps);
         });
         place.increase(4);
-        finished.goIf(place.eq(stop));
-        rule.set(winnerAt(place));
-        again.goIf(get(rule, RuleRecord.actions).eq(slot));
-      }),
-    );
+        again.goIf(place.ne(stop));
+      });
+      f.return(place);
+    }
+
+    f.loop((otherBuild) => {
+      if (hasUsualLoop) f.block((unusual) => act(true, unusual));
+      act(false, otherBuild);
+    });
     return place;
   });
   return module.encode();

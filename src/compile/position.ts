@@ -2,6 +2,7 @@
  * The packet parser. There is no one parser for all rules: each piece of generated code walks just the layers that it
  * needs, and every step of a walk checks that the header lies inside the frame before anything reads it.
  */
+
 import { get } from '../memory/access.js';
 import { Packet } from '../memory/packet.js';
 import {
@@ -15,12 +16,14 @@ import {
   selectors,
 } from '../protocol/catalogue.js';
 import { ANOTHER_LABEL, ANY_NUMBER, type Header, type Locator, type StoredField } from '../protocol/header.js';
-import { BRIDGED_ETHERNET } from '../protocol/headers/ethernet.js';
-import { type I32, i32, load8, min, swap16 } from '../wasm/expression.js';
+import { BRIDGED_ETHERNET, eth } from '../protocol/headers/ethernet.js';
+import { ipv4 } from '../protocol/headers/ipv4.js';
+import { type I32, i32, load8, min, select, swap16 } from '../wasm/expression.js';
 import type { FunctionBuilder, Label, Local } from '../wasm/function.js';
 import { comparable, differs } from './fields.js';
-import { checkHeader, locate } from './header-checks.js';
+import { checkHeader, lengthOf, locate } from './header-checks.js';
 import { crossTunnel } from './tunnel-walk.js';
+import { USUAL_TRANSPORTS } from './usual.js';
 
 /** What comes before a frame: nothing, and it carries Ethernet. */
 const WIRE: Header = { ...ANY_TUNNEL.headers[0], name: 'wire', next: { space: 'ethertype', by: BRIDGED_ETHERNET } };
@@ -50,6 +53,8 @@ export class Position {
     private readonly frame: { readonly start: I32; readonly end: I32 },
     /** The EtherType of what follows, where no field holds it. */
     private readonly announced?: I32,
+    /** The flags of a usual packet, for as long as the walk is among the headers that those vouch for. */
+    private readonly usual?: I32,
   ) {
     ({ kind: this.kind, start: this.start, after: this.after, end: this.end } = cursor);
   }
@@ -67,6 +72,12 @@ export class Position {
     );
   }
 
+  /** The same, for a packet that is known to have these flags of compile/usual.ts. */
+  static ofUsual(f: FunctionBuilder, packet: I32, flags: I32): Position {
+    const { start, end } = Position.of(f, packet);
+    return new Position(f, [WIRE], { kind: i32(0), start, after: start, end }, { start, end }, undefined, flags);
+  }
+
   /** Generates `body` for each header that this may be, and runs the one that it is. */
   each(body: (header: Header) => void, from = 0): void {
     const header = this.headers[from];
@@ -82,6 +93,8 @@ export class Position {
   /** Steps to the next layer, or branches to `miss` if the packet does not have it whole. */
   enter(next: Layer, miss: Label): Position {
     const { f } = this;
+    const known = this.usual && this.enterUsual(next, this.usual, miss);
+    if (known) return known;
     if (next.anyDepth) return this.search({ ...next, anyDepth: false }, miss);
     const cursor = this.cursor(next.headers[0].name);
     if (next.anyTunnel) return new Position(f, next.headers, cursor, this.frame, crossTunnel(this, cursor, miss));
@@ -120,6 +133,27 @@ export class Position {
   /** The address that a field's offset counts from. */
   baseOf(field: Pick<StoredField, 'offset' | 'width' | 'inside'>, miss: Label): I32 {
     return field.inside ? this.part(field.inside, Math.ceil((field.offset + field.width) / 8), miss) : this.start;
+  }
+
+  /** Needs no look at the packet. Undefined if the layer is not such a plain one. */
+  private enterUsual(next: Layer, flags: I32, miss: Label): Position | undefined {
+    const { f, after: start, end, frame } = this;
+    if (next.anyDepth || next.anyTunnel || next.anySelector || next.placement || next.needs) return undefined;
+    const at = (headers: readonly Header[], kind: I32, size: I32, usual?: I32): Position =>
+      new Position(f, headers, { kind, start, after: start.add(size), end }, frame, undefined, usual);
+    const [parent] = this.headers;
+    if (parent === WIRE || parent.name === eth.name) {
+      const header = next.headers.find(({ name }) => name === (parent === WIRE ? eth : ipv4).name);
+      return header && at([header], i32(0), i32(header.size), flags);
+    }
+    const headers = next.headers.filter(({ name }) => USUAL_TRANSPORTS.has(name));
+    const is = ({ name }: Header): I32 => flags.eq(USUAL_TRANSPORTS.get(name) as number);
+    if (headers.length === 0) return undefined;
+    if (headers.length === 1) miss.goIf(is(headers[0]).isZero());
+    const sizes = headers.map(({ length, size }) => (length ? lengthOf(f, start, length) : i32(size)));
+    return headers.length === 1
+      ? at(headers, i32(0), sizes[0])
+      : at(headers, is(headers[1]), select(is(headers[1]), sizes[1], sizes[0]));
   }
 
   private part(locator: Locator, size: number, miss: Label): I32 {

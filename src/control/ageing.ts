@@ -4,8 +4,10 @@
  * A worker only notes the time of a hit. Each timer waits in a timing wheel until it could have run out, and is looked at
  * then, so the cost is one look for each rule and timeout, in slices that never hold the control thread for long.
  */
+
 import { Timer } from '../memory/action-state.js';
 import type { Arena } from '../memory/arena.js';
+import { ROOT, Root } from '../memory/root.js';
 import type { Owner, Resource } from './references.js';
 import type { Workshop } from './workshop.js';
 
@@ -64,6 +66,7 @@ export class Ageing implements Resource {
     arena.set8(timer, Timer.indirect, indirect ? 1 : 0);
     arena.set16(timer, Timer.queue, queue + 1);
     arena.set32(timer, Timer.timeout, timeout);
+    arena.set32(ROOT, Root.timed, 1);
     this.touch(timer);
     this.schedule(timer);
     this.count++;

@@ -74,6 +74,7 @@ export function meterCalls(workshop: Workshop, references: References, replaying
         profile.record + fillingAt(bucket),
         Filling.size,
       );
+    arena.publish(ROOT, Root.timed, 1);
     // Packets of one burst that take different ways could otherwise reach a meter out of turn.
     if (replaying()) arena.publish(ROOT, Root.oneAtATime, 1);
     return record;

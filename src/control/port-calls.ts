@@ -60,7 +60,7 @@ export function portCalls(engine: FlowEngine) {
     /** A port has one of each type, and their ids start at 1. */
     addTunnel(port: number, type: TunnelType, id?: number): number {
       const known = [...tunnels(port)].find(([, other]) => other === type);
-      return known?.[0] ?? tunnels(port).add(id ?? (tunnels(port).size === 0 ? 1 : undefined), () => type);
+      return known?.[0] ?? tunnels(port).add(id ?? (tunnels(port).size === 0 ? 1 : undefined), () => type, 0xffff);
     },
     removeTunnel(port: number, id: number): void {
       tunnels(port).remove(id, () => plural(tunnelUsers.get(tunnelKey(port, id)) ?? 0, 'rule'));

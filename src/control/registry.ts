@@ -15,11 +15,12 @@ export class Registry<T> {
     return this.entries.size;
   }
 
-  /** An id that is left out is the highest in use plus 1. */
-  add(wanted: number | undefined, make: (id: number) => T): number {
+  /** An id that is left out is the highest in use plus 1, or if that is past `most` the highest that is free. */
+  add(wanted: number | undefined, make: (id: number) => T, most = 2 ** 32 - 1): number {
     if (wanted === undefined && !this.entries.has(this.highest))
       this.highest = [...this.entries.keys()].reduce((a, b) => Math.max(a, b), -1);
-    const id = wanted ?? this.highest + 1;
+    let id = wanted ?? Math.min(this.highest + 1, most);
+    while (wanted === undefined && this.entries.has(id)) id--;
     if (this.entries.has(id))
       throw new FlowError('handle', `port ${this.port} already has ${this.kind} ${id}; destroy it first`);
     this.entries.set(id, make(id));

@@ -128,6 +128,10 @@ export class RuleIndex {
     return this.recent;
   }
 
+  private pageBelow(page: number): number {
+    return [...this.pages.keys()].reduce((best, other) => (other < page && other > best ? other : best), -1);
+  }
+
   private forgetName(id: number): void {
     const userId = this.userIds.get(id);
     this.userIds.delete(id);
@@ -141,7 +145,9 @@ export class RuleIndex {
     this.changed = false;
     if (this.size === 0) this.highest = -1;
     while (this.highest >= 0 && this.get(this.highest) === 0) {
-      this.highest -= this.pages.has(Math.floor(this.highest / PAGE_IDS)) ? 1 : (this.highest % PAGE_IDS) + 1;
+      const page = Math.floor(this.highest / PAGE_IDS);
+      if (this.pages.has(page)) this.highest--;
+      else this.highest = (this.pages.has(page - 1) ? page : this.pageBelow(page) + 1) * PAGE_IDS - 1;
     }
     const [seen, next] = [this.seen, this.highest + 1];
     if (next !== seen && Math.abs(seen - next) <= LONGEST_REWIND) {

@@ -32,13 +32,10 @@ export class WorkerContext implements PortContext {
     this.arena = new Arena(task.memory);
     this.worker = task.plan.record;
     this.burst = this.worker + WorkerRecord.burst.offset;
-    this.frames = new FrameCache(
-      this.arena,
-      new FramePool(this.arena, task.frames),
-      this.worker + WorkerRecord.cache.offset,
-    );
     this.runtime = new Runtime(this.arena, task, (packet) => this.copyPacket(packet));
     this.kernels = this.runtime.kernels;
+    const [pool, cache] = [new FramePool(this.arena, task.frames), this.worker + WorkerRecord.cache.offset];
+    this.frames = new FrameCache(this.arena, pool, cache, this.kernels.copyHandles);
     this.replaying = task.replaying;
     this.timespec = pointerInto(this.arena, this.worker + WorkerRecord.seconds.offset);
   }

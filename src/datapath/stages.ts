@@ -52,7 +52,7 @@ export class ReceiveStage<R extends Receiver = Receiver> implements Stage {
     );
     if (count === 0) return 0;
     if (context.replaying) context.followCapture(count);
-    else context.readClock();
+    else if (context.arena.get32(ROOT, Root.timed)) context.readClock();
     context.kernels.admit(context.worker, count, this.port, context.replaying ? 1 : 0);
     receiver.label?.(context.burst, count);
     context.tap.offer(TapPoint.input, context.burst, count);

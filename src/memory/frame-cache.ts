@@ -8,6 +8,9 @@ export const MOST_AT_ONCE = 256;
 
 export const CacheRecord = layout({ count: 'u32', stack: bytes(CAPACITY * 4, 4) });
 
+/** Copies a list, and returns its highest handle. */
+export type CopyHandles = (to: number, from: number, count: number) => number;
+
 /**
  * One thread's stack of free standard frames. The frames that it freed last are the next that it uses, while they are
  * still in the processor's cache, and the pool is touched only when the stack runs empty or full.
@@ -21,6 +24,7 @@ export class FrameCache {
     private readonly arena: Arena,
     readonly pool: FramePool,
     private readonly record: number,
+    private readonly copy: CopyHandles,
   ) {
     this.stack = record + CacheRecord.stack.offset;
     this.firstLarge = pool.classes[1].descriptors;
@@ -33,7 +37,8 @@ export class FrameCache {
     let held = arena.get32(this.record, CacheRecord.count);
     if (held < wanted) held += this.pool.take(0, this.stack + held * 4, wanted + REFILL - held);
     const count = Math.min(wanted, held);
-    arena.copyWords(list, this.stack + (held - count) * 4, count * 4);
+    if (count === 1) arena.i32[list >>> 2] = arena.i32[(this.stack >>> 2) + held - 1];
+    else this.copy(list, this.stack + (held - count) * 4, count);
     arena.set32(this.record, CacheRecord.count, held - count);
     return count;
   }
@@ -49,10 +54,12 @@ export class FrameCache {
     if (arena.get32(this.record, CacheRecord.count) + count > CAPACITY) this.shrink(REFILL);
     const bottom = this.stack >>> 2;
     let top = bottom + arena.get32(this.record, CacheRecord.count);
-    for (let at = list >>> 2, end = at + count; at < end; at++) {
-      const packet = i32[at];
-      if (packet < firstLarge) i32[top++] = packet;
-      else this.pool.give(at * 4, 1);
+    if (this.copy(top * 4, list, count) < firstLarge) top += count;
+    else {
+      for (let at = list >>> 2, end = at + count; at < end; at++) {
+        if (i32[at] < firstLarge) i32[top++] = i32[at];
+        else this.pool.give(at * 4, 1);
+      }
     }
     arena.set32(this.record, CacheRecord.count, top - bottom);
   }

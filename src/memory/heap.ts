@@ -13,10 +13,10 @@ const SLAB = 1 << SLAB_BITS;
 const LARGEST_SMALL = SLAB / 4;
 
 /**
- * Slabs that no new object and no large block may take. So an operation that has been admitted can finish, and one that
+ * The part of the arena that no new object and no large block may take. So an operation that has been admitted can finish, and one that
  * removes something has room for the copy by which it does so.
  */
-const RESERVE = 128;
+const RESERVE = 1 / 512;
 
 export class OutOfMemoryError extends Error {}
 
@@ -127,7 +127,8 @@ export class Heap {
   }
 
   private leaveReserve(slabs: number): void {
-    if (this.gaps.reduce((sum, { count }) => sum + count, 0) < slabs + RESERVE) this.refuse(slabs);
+    if (this.gaps.reduce((sum, { count }) => sum + count, 0) < slabs + Math.floor(this.live.length * RESERVE))
+      this.refuse(slabs);
   }
 
   private refuse(slabs: number): never {

@@ -86,6 +86,9 @@ export const Flag = {
   colored: 64,
   /** It was cut from a larger TCP packet, so its checksum is known to be right. */
   segment: 128,
+  /** See compile/usual.ts. */
+  usualTcp: 256,
+  usualUdp: 512,
 } as const;
 
 export const FROM_APPLICATION = 0x8000;

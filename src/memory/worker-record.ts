@@ -73,6 +73,12 @@ export const WorkerRecord = layout({
   jumped: 'u32',
   /** How many packets the burst has, with the copies that rules have made so far. */
   count: 'u32',
+  /** 1 from a burst's admission until the rules have it: all its packets are then at the same point of their way. */
+  fresh: 'u32',
+  /** What a survey of the burst has found, if it still holds. */
+  alike: 'u32',
+  /** Set by a matcher whose table is too large for the cache, so that the actions read ahead too. */
+  cold: 'u32',
   /** The `Rulebook` that the burst goes by. */
   rulebook: 'u32',
   /** The group that the batch is in. */

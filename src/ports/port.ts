@@ -1,7 +1,7 @@
 /** A port's queues as a worker has them. A list is the address of an array of packet handles. */
 
 import type { Arena } from '../memory/arena.js';
-import type { FrameCache } from '../memory/frame-cache.js';
+import type { CopyHandles, FrameCache } from '../memory/frame-cache.js';
 import type { DropReason } from '../memory/packet.js';
 import { Packet } from '../memory/packet.js';
 import { PortCounters, portCounters } from '../memory/worker-record.js';
@@ -16,6 +16,7 @@ export interface PortKernels {
   countSent(worker: number, port: number, list: number, count: number): void;
   /** Completes the checksums that a local sender left to hardware. */
   finishChecksums(list: number, count: number): void;
+  copyHandles: CopyHandles;
   /** The Internet checksum's sum, of words in the machine's order. */
   sum(start: number, end: number): number;
   /** It copies whole cache lines, counted from the start. */

@@ -80,7 +80,8 @@ export class ModuleBuilder {
 export function optimise(bytes: Uint8Array<ArrayBuffer>): WebAssembly.Module {
   const lazyTiers = ['liftoff', 'wasm-tier-up', 'wasm-dynamic-tiering', 'wasm-lazy-compilation'];
   // Copying the loops, most of which are for rare headers, would double the time to compile and gain nothing.
-  const unwanted = [...lazyTiers, 'wasm-loop-unrolling', 'wasm-loop-peeling'];
+  // Generated code never recurses, and a check of the stack in every turn of a loop would only take a register.
+  const unwanted = [...lazyTiers, 'wasm-loop-unrolling', 'wasm-loop-peeling', 'wasm-stack-checks'];
   setFlagsFromString(unwanted.map((flag) => `--no-${flag}`).join(' '));
   try {
     return new WebAssembly.Module(bytes);

@@ -21,6 +21,10 @@ export class V128 implements Expression {
   eq16(other: V128): V128 {
     return this.binary(0x2d, other);
   }
+  max32(other: V128): V128 {
+    return this.binary(0xb9, other);
+  }
+
   add32(other: V128): V128 {
     return this.binary(0xae, other);
   }

@@ -1,6 +1,7 @@
 import { ModuleBuilder } from '../../wasm/module.js';
 import { ENTROPY, encapsulationHash } from '../flow-hash.js';
 import { defineHashKey } from '../key-hash.js';
+import { Position } from '../position.js';
 import { definePipeline } from './pipeline.js';
 import { definePortKernels } from './port-kernels.js';
 import { defineRouting } from './routing.js';
@@ -25,6 +26,6 @@ export function controlModule(): Uint8Array<ArrayBuffer> {
 export function entropyModule(): Uint8Array<ArrayBuffer> {
   const module = new ModuleBuilder();
   for (const [field, of] of Object.entries(ENTROPY))
-    module.function(field, ['packet'], (f, packet) => of(encapsulationHash(f, packet)));
+    module.function(field, ['packet'], (f, packet) => of(encapsulationHash(f, Position.of(f, packet))));
   return module.encode();
 }

@@ -9,12 +9,13 @@ import { get, put, tally } from '../../memory/access.js';
 import { Extras, Flag, Packet, Stage } from '../../memory/packet.js';
 import { Port, ROOT, Root, Rulebook } from '../../memory/root.js';
 import { PortCounters, WorkerRecord } from '../../memory/worker-record.js';
-import { atomicLoad32, type I32, i32, load32, select } from '../../wasm/expression.js';
+import { atomicLoad32, type I32, load32, select } from '../../wasm/expression.js';
 import type { Callee, FunctionBuilder, Label } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
-import { packetAt, winnerAt } from '../key.js';
+import { load128, splat32 } from '../../wasm/vector.js';
+import { packetAt, setWinner, winnerAt } from '../key.js';
 import { extrasOf, firstGroup, portAt } from '../metadata.js';
-import { burstOf, eachPacket } from './lists.js';
+import { burstOf, eachPacket, surveyBurst } from './lists.js';
 
 /** `fallback` is for the packets that the ingress rules gave no queue. */
 type Step = Direction | 'fallback';
@@ -45,7 +46,7 @@ export const countersAt = (worker: I32, port: I32): I32 =>
 function noteRules(f: FunctionBuilder, worker: I32, group: I32, stop: I32): void {
   f.for(worker, stop, 4, (place, next) => {
     const rule = f.let('rule', winnerAt(place));
-    next.goIf(rule.le(NO_RULE_SINCE_PASSTHRU).or(rule.eq(get(get(group, GroupRecord.owner), GroupRecord.miss))));
+    next.goIf(rule.le(NO_RULE_SINCE_PASSTHRU).or(rule.eq(missOf(group))));
     const extras = extrasOf({ f, worker, packet: f.let('packet', packetAt(place)) });
     put(f, extras, Extras.rulePort, get(rule, RuleRecord.port).add(1));
     put(f, extras, Extras.rule, get(rule, RuleRecord.id));
@@ -60,6 +61,7 @@ function defineVisit(module: ModuleBuilder, installParts: Callee, visited?: Call
       f.if(atomicLoad32(ROOT, Root.parts.offset).ne(get(worker, WorkerRecord.parts)), () => f.call(installParts));
 
     put(f, worker, WorkerRecord.group, group);
+    put(f, worker, WorkerRecord.cold, 0);
     const tables = f.let('tables', atomicLoad32(group, GroupRecord.tables.offset));
     f.if(tables, () => {
       catchUp();
@@ -83,43 +85,60 @@ function defineVisit(module: ModuleBuilder, installParts: Callee, visited?: Call
   });
 }
 
-/** Visits the first group that any packet wants, with all that want it. Returns whether some packet wants another. */
-function round(f: FunctionBuilder, visit: Callee, worker: I32, groupOf: (packet: I32) => I32, again = false): I32 {
-  const [chosen, others, stop] = [f.let('chosen', 0), f.let('others', 0), f.let('stop', worker)];
-  eachPacket(f, burstOf(worker), get(worker, WorkerRecord.count), (packet, next) => {
-    const group = f.let('group', groupOf(packet));
-    next.goIf(group.isZero());
-    chosen.set(select(chosen, chosen, group));
-    f.if(group.ne(chosen), () => {
-      put(f, packet, Packet.group, group);
-      others.set(1);
-      next.go();
-    });
-    put(f, packet, Packet.group, 0);
-    f.store(4, stop, WorkerRecord.batch.offset, packet);
-    const miss = f.let('miss', get(get(group, GroupRecord.owner), GroupRecord.miss));
-    if (again)
-      miss.set(
-        select(miss.isZero().and(get(packet, Packet.flags).and(Flag.passed).ne(0)), i32(NO_RULE_SINCE_PASSTHRU), miss),
-      );
-    f.store(4, stop, WorkerRecord.winners.offset, miss);
-    stop.increase(4);
-  });
-  put(f, worker, WorkerRecord.jumped, others);
-  f.if(chosen, () => f.call(visit, worker, chosen, stop));
-  return get(worker, WorkerRecord.jumped);
+const missOf = (group: I32): I32 => get(get(group, GroupRecord.owner), GroupRecord.miss);
+
+/** Visits the first group that any packet wants with all that want it, until no packet wants one. */
+function defineFollowJumps(module: ModuleBuilder, visit: Callee): Callee {
+  return module.function('followJumps', ['worker'], (f, worker) =>
+    f.loop((again) => {
+      const [count, chosen] = [f.let('count', get(worker, WorkerRecord.count)), f.let('chosen', 0)];
+      f.block((found) => {
+        eachPacket(f, burstOf(worker), count, (packet) => {
+          chosen.set(get(packet, Packet.group));
+          found.goIf(chosen);
+        });
+        f.return();
+      });
+      const [miss, others, stop] = [f.let('miss', missOf(chosen)), f.let('others', 0), f.let('stop', worker)];
+      const afterPassthru = f.let('afterPassthru', select(miss, miss, NO_RULE_SINCE_PASSTHRU));
+      eachPacket(f, burstOf(worker), count, (packet, next) => {
+        const group = f.let('group', get(packet, Packet.group));
+        f.if(group.ne(chosen), () => {
+          others.set(others.or(group));
+          next.go();
+        });
+        put(f, packet, Packet.group, 0);
+        f.store(4, stop, WorkerRecord.batch.offset, packet);
+        setWinner(f, stop, select(get(packet, Packet.flags).and(Flag.passed), afterPassthru, miss));
+        stop.increase(4);
+      });
+      put(f, worker, WorkerRecord.jumped, others);
+      f.call(visit, worker, chosen, stop);
+      again.goIf(get(worker, WorkerRecord.jumped));
+    }),
+  );
 }
+
+/** Visits a group with the whole burst. */
+function visitWithAll(f: FunctionBuilder, visit: Callee, worker: I32, group: I32): void {
+  const stop = f.let('stop', worker.add(get(worker, WorkerRecord.count).shl(2)));
+  const misses = f.letVector('misses', splat32(missOf(group)));
+  f.for(worker, stop, 16, (place) => {
+    f.store128(place, WorkerRecord.batch.offset, load128(place, WorkerRecord.burst.offset));
+    f.store128(place, WorkerRecord.winners.offset, misses);
+  });
+  put(f, worker, WorkerRecord.jumped, 0);
+  f.call(visit, worker, group, stop);
+}
+
+const queueCounter = (worker: I32, packet: I32): I32 =>
+  get(countersAt(worker, get(packet, Packet.rxPort)), PortCounters.queuePackets).add(get(packet, Packet.queue).shl(3));
 
 /** Counts a packet in its Rx queue, and delivers it if the application has claimed that. */
 function enqueue(f: FunctionBuilder, worker: I32, packet: I32, next: Label): void {
   next.goIf(inStages(packet, Stage.transfer, Stage.queued).isZero());
   const [port, queue] = [f.let('port', get(packet, Packet.rxPort)), f.let('queue', get(packet, Packet.queue))];
-  tally(
-    f,
-    f.let('counter', get(countersAt(worker, port), PortCounters.queuePackets).add(queue.shl(3))),
-    { offset: 0 },
-    1,
-  );
+  tally(f, f.let('counter', queueCounter(worker, packet)), { offset: 0 }, 1);
   const claims = f.let('claims', get(portAt(port), Port.claims));
   next.goIf(claims.isZero());
   const claim = f.let('claim', load32(claims.add(queue.shl(2))));
@@ -128,26 +147,57 @@ function enqueue(f: FunctionBuilder, worker: I32, packet: I32, next: Label): voi
   put(f, packet, Packet.stage, Stage.delivered);
 }
 
+function enqueueBurst(f: FunctionBuilder, worker: I32): void {
+  const [count, first] = [f.let('count', get(worker, WorkerRecord.count)), f.let('first', load32(burstOf(worker)))];
+  const alike = f.let('alike', surveyBurst(f, worker, count));
+  f.if(
+    alike.isZero().or(get(portAt(get(first, Packet.rxPort)), Port.claims)),
+    () => eachPacket(f, burstOf(worker), count, (packet, next) => enqueue(f, worker, packet, next)),
+    () => {
+      put(f, worker, WorkerRecord.alike, alike);
+      f.if(inStages(first, Stage.transfer, Stage.queued), () =>
+        tally(f, f.let('counter', queueCounter(worker, first)), { offset: 0 }, count),
+      );
+    },
+  );
+}
+
 /** For a trace, `visited` gets each packet with its winner. */
 export function definePipeline(module: ModuleBuilder, installParts: Callee, visited?: Callee): void {
   const visit = defineVisit(module, installParts, visited);
-  const followJumps = module.function('followJumps', ['worker'], (f, worker) =>
-    f.loop((again) => again.goIf(round(f, visit, worker, (packet) => get(packet, Packet.group), true))),
-  );
+  const followJumps = defineFollowJumps(module, visit);
 
   module.function('applyRules', ['worker', 'count'], (f, worker, count) => {
     const book = f.let('book', atomicLoad32(ROOT, Root.rulebook.offset));
+    const isFresh = f.let('isFresh', get(worker, WorkerRecord.fresh));
     const rules = (step: Step): void =>
       f.if(get(book, Rulebook[`${step}Tables`]), () => {
         const groupOf = (packet: I32): I32 =>
           select(inStages(packet, ...STAGES[step]), FIRST_GROUP[step](book, packet), 0);
-        f.if(round(f, visit, worker, groupOf), () => f.call(followJumps, worker));
+        f.if(
+          isFresh.or(get(worker, WorkerRecord.alike)),
+          () => {
+            const group = f.let('group', groupOf(f.let('first', load32(burstOf(worker)))));
+            put(f, worker, WorkerRecord.jumped, 0);
+            f.if(group, () => visitWithAll(f, visit, worker, group));
+          },
+          () => {
+            eachPacket(f, burstOf(worker), get(worker, WorkerRecord.count), (packet) =>
+              put(f, packet, Packet.group, groupOf(packet)),
+            );
+            put(f, worker, WorkerRecord.jumped, 1);
+          },
+        );
+        f.if(get(worker, WorkerRecord.jumped), () => f.call(followJumps, worker));
+        isFresh.set(0);
+        put(f, worker, WorkerRecord.alike, 0);
       });
-
     put(f, worker, WorkerRecord.count, count);
     put(f, worker, WorkerRecord.rulebook, book);
+    for (const word of [WorkerRecord.fresh, WorkerRecord.alike]) put(f, worker, word, 0);
     for (const step of ['transfer', 'ingress', 'fallback'] as const) rules(step);
-    eachPacket(f, burstOf(worker), get(worker, WorkerRecord.count), (packet, next) => enqueue(f, worker, packet, next));
+    enqueueBurst(f, worker);
+    isFresh.set(0);
     rules('egress');
     return get(worker, WorkerRecord.count);
   });

@@ -11,9 +11,10 @@ import type { Checksum } from '../../protocol/header.js';
 import { geneve } from '../../protocol/headers/geneve.js';
 import { udp } from '../../protocol/headers/transport.js';
 import { vxlan } from '../../protocol/headers/vxlan.js';
-import { type I32, load16 } from '../../wasm/expression.js';
+import { type I32, i32, load16, load32, max } from '../../wasm/expression.js';
 import type { FunctionBuilder, Label } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
+import { load128, splat32 } from '../../wasm/vector.js';
 import { fold, pseudoHeaderSum, storeChecksum, sumBytes } from '../checksums.js';
 
 import { Position } from '../position.js';
@@ -56,6 +57,23 @@ export function definePortKernels(module: ModuleBuilder): void {
     const counters = f.let('counters', countersAt(worker, port));
     tally(f, counters, PortCounters.txPackets, count);
     tally(f, counters, PortCounters.txBytes, bytes);
+  });
+
+  module.function('copyHandles', ['to', 'from', 'count'], (f, to, from, count) => {
+    const [size, highest] = [f.let('size', count.shl(2)), f.letVector('highest', splat32(i32(0)))];
+    f.for(0, size.and(-16), 16, (at) => {
+      const handles = f.letVector('handles', load128(from.add(at)));
+      f.store128(to.add(at), 0, handles);
+      highest.set(highest.max32(handles));
+    });
+    const result = f.let('result', 0);
+    for (const lane of [0, 1, 2, 3]) result.set(max(f.let('lane', highest.lane32(lane)), result));
+    f.for(size.and(-16), size, 4, (at) => {
+      const handle = f.let('handle', load32(from.add(at)));
+      f.store(4, to.add(at), 0, handle);
+      result.set(max(handle, result));
+    });
+    return result;
   });
 
   module.function('sum', ['start', 'end'], (f, start, end) => sumBytes(f, start, end));

@@ -1,18 +1,20 @@
 /** The ends of a burst's way: taking it in from a port, and sorting it by where it goes next. */
+
 import { get, put, tally } from '../../memory/access.js';
 import { Drop, Packet, Stage } from '../../memory/packet.js';
 import { Port } from '../../memory/root.js';
-import { CLAIM_OUTLET, DROP_OUTLET, PortCounters, WorkerRecord } from '../../memory/worker-record.js';
+import { CLAIM_OUTLET, DROP_OUTLET, Outlet, PortCounters, WorkerRecord } from '../../memory/worker-record.js';
 import { ETHERNET, layer } from '../../protocol/catalogue.js';
 import { eth, vlan } from '../../protocol/headers/ethernet.js';
-import { type I32, select } from '../../wasm/expression.js';
+import { type I32, load32, select } from '../../wasm/expression.js';
 import type { FunctionBuilder } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { load128 } from '../../wasm/vector.js';
 import { symmetricHash } from '../flow-hash.js';
 import { portAt } from '../metadata.js';
 import { Position } from '../position.js';
-import { burstOf, eachPacket, sortBurst } from './lists.js';
+import { recogniseUsual } from '../usual.js';
+import { burstOf, copyList, eachPacket, outletAt, sortBurst, surveyBurst } from './lists.js';
 import { countersAt } from './pipeline.js';
 
 /** An MTU leaves out the Ethernet header and up to two tags. */
@@ -35,23 +37,44 @@ function checkMtu(f: FunctionBuilder, packet: I32): void {
   });
 }
 
+/** Returns from the function, with one outlet used, if the whole burst can leave by one port. */
+function sendAlike(f: FunctionBuilder, worker: I32, count: I32): void {
+  const bound = f.let('bound', get(worker, WorkerRecord.alike));
+  put(f, worker, WorkerRecord.alike, 0);
+  f.if(bound.isZero(), () => bound.set(surveyBurst(f, worker, count)));
+  const first = f.let('first', load32(burstOf(worker)));
+  const port = f.let('port', get(first, Packet.txPort));
+  const fits = bound.sub(1).le(get(portAt(port), Port.mtu).add(eth.size));
+  f.if(fits.and(get(first, Packet.stage).le(Stage.egress)), () => {
+    const outlet = f.let('outlet', outletAt(worker, port));
+    copyList(f, f.let('to', outlet.add(Outlet.packets.offset)), burstOf(worker), count);
+    put(f, outlet, Outlet.count, count);
+    f.store(4, worker, WorkerRecord.usedOutlets.offset, port);
+    f.return(1);
+  });
+}
+
 export function defineRouting(module: ModuleBuilder): void {
   module.function('admit', ['worker', 'count', 'port', 'stamped'], (f, worker, count, port, stamped) => {
     const fresh = f.letVector('fresh', load128(portAt(port), Port.fresh.offset));
     const now = f.let('now', get(worker, WorkerRecord.seconds).mul(1e9).add(get(worker, WorkerRecord.nanoseconds)));
     const bytes = f.let('bytes', 0);
     eachPacket(f, burstOf(worker), count, (packet) => {
+      const length = f.let('length', get(packet, Packet.length));
       f.store128(packet, Packet.source.offset, fresh);
+      put(f, packet, Packet.flags, recogniseUsual(f, f.let('data', get(packet, Packet.data)), length));
       f.if(stamped.isZero(), () => put(f, packet, Packet.time, now));
-      bytes.increase(get(packet, Packet.length));
+      bytes.increase(length);
     });
+    put(f, worker, WorkerRecord.fresh, 1);
     const counters = f.let('counters', countersAt(worker, port));
     tally(f, counters, PortCounters.rxPackets, count);
     tally(f, counters, PortCounters.rxBytes, bytes);
   });
 
-  module.function('sortByPort', ['worker', 'count'], (f, worker, count) =>
-    sortBurst(f, worker, count, (packet) => {
+  module.function('sortByPort', ['worker', 'count'], (f, worker, count) => {
+    sendAlike(f, worker, count);
+    return sortBurst(f, worker, count, (packet) => {
       checkMtu(f, packet);
       const outlet = f.let('port', get(packet, Packet.txPort));
       f.block((sorted) => {
@@ -62,8 +85,8 @@ export function defineRouting(module: ModuleBuilder): void {
         outlet.set(DROP_OUTLET);
       });
       return outlet;
-    }),
-  );
+    });
+  });
 
   module.function('sortByFlow', ['worker', 'count', 'ways'], (f, worker, count, ways) =>
     sortBurst(f, worker, count, (packet) => symmetricHash(f, packet).wide().mul(ways.wide()).shr(32).narrow()),

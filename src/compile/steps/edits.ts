@@ -86,7 +86,7 @@ export function edit(editor: PacketEditor, step: Edit): void {
       );
       // A port can announce a tunnel.
       if (step.layers[step.layers.length - 1].headers.some(({ next }) => next?.space === 'udp') && step.bits.offset > 0)
-        editor.forgetHeaders();
+        editor.forgetTunnels();
       break;
     case 'modify':
       modify(editor, step);

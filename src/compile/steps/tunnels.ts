@@ -34,7 +34,9 @@ export function encapsulate(editor: PacketEditor, { bytes, size, headers, entrop
   const measured = headers.find(({ header }) => header.extent);
   if (measured)
     editor.abandonIf(inner.gt(0xffff - (size - measured.at - (measured.header.extent?.base ?? 0))), 'too-big');
-  const hash = entropy && f.let('entropy', ENTROPY[entropy.field](encapsulationHash(f, packet, firstType)));
+  const hash =
+    entropy && f.let('entropy', ENTROPY[entropy.field](encapsulationHash(f, editor.frame(), Boolean(firstType))));
+
   const start = editor.grow(i32(size));
 
   f.copy(start, 0, editor.data, bytes, size);

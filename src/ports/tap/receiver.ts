@@ -60,8 +60,10 @@ export class TapReceiver implements Receiver {
 
   label(list: number, count: number): void {
     const { arena } = this.context;
-    for (let n = 0; n < count; n++)
-      if (this.isSegment[n]) arena.set16(arena.u32[(list >>> 2) + n], Packet.flags, Flag.segment);
+    for (let n = 0; n < count; n++) {
+      const packet = arena.u32[(list >>> 2) + n];
+      if (this.isSegment[n]) arena.set16(packet, Packet.flags, arena.get16(packet, Packet.flags) | Flag.segment);
+    }
   }
 
   private read(): void {
