@@ -1,5 +1,7 @@
 import { expect, test } from 'vitest';
 import { contains, frameOf, patternsOf, readClassBench, traceOf } from '../tools/classbench.js';
+import { Interpreter } from './oracle/interpreter.js';
+import { randomPacket } from './oracle/random-packets.js';
 import { dataPath, needs } from './support/needs.js';
 import { seeded } from './support/random.js';
 import { Rig } from './support/rig.js';
@@ -92,5 +94,65 @@ test.for(['longest first', 'at random'])(
     }
     rig.flow.flush(0);
     expect(rig.weir.statistics().memory.used).toBe(empty);
+  },
+);
+
+test.for(['acl1_1k', 'fw1_10k', 'ipc1_10k'])(
+  'the decision tree for %s finds the same, and goes with the first change',
+  (name, context) => {
+    needs(context, 'data');
+    const [r, rig, boxes] = [seeded(3), new Rig(), readClassBench(dataPath('classbench', name))];
+    const [rules, trace] = [ruleSet(rig, boxes), traceOf(boxes, PACKETS, r.below)];
+    const frames = trace.map(frameOf);
+    for (const n of boxes.keys()) rules.add(n);
+    expect(rig.growTrees()).toBe(true);
+    rules.expectLinearSearch(trace, frames);
+    rules.remove(rig.pass(frames[0]).mark);
+    rules.expectLinearSearch(trace.slice(0, 100), frames.slice(0, 100));
+  },
+);
+
+test.for([1, 2, 3, 4, 5, 6])(
+  'a decision tree agrees with the interpreter on odd masks, odd packets and passthru: seed %i',
+  (seed) => {
+    const [r, rig, oracle] = [seeded(seed), new Rig(), new Interpreter(2)];
+    const packets = r.times(600, () => randomPacket(r));
+    const address = () => r.pick([0x0a000001, 0x0a000002, 0x0a0000ff, 0x0a010000, 0xc0a80709]);
+    const port = () => r.pick([53, 80, 443, 1000, 4789]);
+    const some = (choices) =>
+      Object.fromEntries(
+        Object.entries(choices).flatMap(([name, all]) => (r.chance(0.6) ? [[name, r.pick(all)]] : [])),
+      );
+    const addresses = () => [
+      address(),
+      { spec: address(), prefix: 8 + r.below(24) },
+      { spec: address(), mask: 0xff0000f0 },
+    ];
+    const ports = () => [port(), { spec: 53, last: port(), mask: 0xffff }, { spec: port(), mask: 0x0f0f }];
+    for (let n = 0; n < 150; n++) {
+      const network = { item: 'ipv4', ...some({ src: addresses(), dst: addresses() }) };
+      if (r.chance(0.3)) network.proto = r.pick([1, 6, 17, { spec: 6, last: 17, mask: 0xff }, { spec: 1, mask: 0x0f }]);
+      const rule = {
+        ...{
+          transfer: true,
+          ingress: r.chance(0.2),
+          priority: r.below(20) + (Object.keys(network).length < 3 ? 15 : 0),
+        },
+        pattern: [
+          network,
+          ...(r.chance(0.7) ? [{ item: r.pick(['tcp', 'udp']), ...some({ src: ports(), dst: ports() }) }] : []),
+        ],
+        actions: [{ action: 'count' }, ...(seed % 3 === 0 && r.chance(0.1) ? [{ action: 'passthru' }] : [])],
+      };
+      oracle.add(n % 2, rig.flow.create(n % 2, rule), rule);
+    }
+    expect(rig.growTrees('transfer')).toBe(true);
+    for (const from of [0, 1]) {
+      for (const { bytes, length } of packets) oracle.forward(bytes.subarray(0, length), from);
+      rig.send(packets, from);
+    }
+    const counts = oracle.rules.map(({ port, id, hits, bytes }) => ({ port, id, hits, bytes }));
+    expect(rig.flow.counts()).toEqual(counts.sort((a, b) => a.port - b.port || a.id - b.id));
+    expect(counts.filter(({ hits }) => hits > 0).length).toBeGreaterThan(10);
   },
 );

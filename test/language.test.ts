@@ -210,3 +210,12 @@ test('an item and an action of one name do not share a plan', () => {
   );
   expect(rig.flow.list(0).map(({ summary }) => summary)).toEqual(['=> MARK', 'MARK =>']);
 });
+
+test.for(['op is 8', 'a_type is 200', 'b_type mask 255', 'width last 8'])(
+  'the setting "%s" of an item is refused',
+  (setting) => {
+    expect(new Rig().refusal(`flow create 0 ingress pattern compare ${setting} / end actions end`)).toContain(
+      `compare ${setting.split(' ')[0]}`,
+    );
+  },
+);

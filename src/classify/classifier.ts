@@ -25,6 +25,8 @@ export interface Classifier {
   firstRead?(match: number): number;
   /** Makes room for this many rules at once. */
   reserve?(count: number): void;
+  /** All that it holds, for the kinds that a decision tree can stand in for. */
+  rules?(): number[];
   /** Retires the structure, but not the rules. */
   dispose(): void;
 }

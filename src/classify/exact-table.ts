@@ -93,6 +93,15 @@ export class ExactTable implements Classifier {
     for (let n = 0; n < buckets; n += PAGE / Bucket.SIZE) Atomics.or(this.arena.i32, this.bucket(n) >>> 2, 0);
   }
 
+  rules(): number[] {
+    const rules: number[] = [];
+    for (let n = 0; n < this.buckets; n++) {
+      const first = (this.bucket(n) + Bucket.rules.offset) >>> 2;
+      for (const rule of this.arena.u32.subarray(first, first + WAYS)) if (rule) rules.push(rule);
+    }
+    return rules;
+  }
+
   dispose(): void {
     this.context.reclaimer.retire(this.index);
   }

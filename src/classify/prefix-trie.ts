@@ -12,7 +12,7 @@ import { type Classifier, type ClassifierContext, compareRanks } from './classif
 import { RuleRecord, TableRecord } from './records.js';
 
 const NODE_SIZE = 256 * 4;
-const LENGTH_BYTE = 7;
+export const LENGTH_BYTE = 7;
 
 /** The writer's own view of a node. */
 interface Node {
@@ -89,6 +89,10 @@ export class PrefixTrie implements Classifier {
       parent.children?.delete(byte);
       this.context.reclaimer.retire(path[level].cells * 4);
     }
+  }
+
+  rules(): number[] {
+    return [...this.root.rules, ...this.rulesBelow(this.root)];
   }
 
   dispose(node = this.root): void {

@@ -43,6 +43,8 @@ export const List = layout({ count: 'u32', entries: bytes(0, 4) });
 export const GroupRecord = layout({
   /** A `List` of tables, best first, or 0. */
   tables: 'u32',
+  /** The same, with one decision tree in the place of several tables, or 0. */
+  quickTables: 'u32',
   /** The rule for packets that no other takes, or 0. It has the worst rank. */
   miss: 'u32',
   /** The group whose `miss` applies: itself, unless it only leads into one table of another. */

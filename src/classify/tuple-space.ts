@@ -9,10 +9,11 @@
  * It stops scaling when rules differ only in bits that none of them fixes, such as thousands of overlapping port
  * ranges between the same two prefixes: those share a cell, which is searched in order.
  */
+
 import type { Arena } from '../memory/arena.js';
 import { type Classifier, type ClassifierContext, compareRanks, rankedList } from './classifier.js';
 import { Rank, RuleRecord, TableRecord } from './records.js';
-import { Entry, entrySize, Tuple } from './tuple.js';
+import { Entry, entrySize, Tuple, writeLane } from './tuple.js';
 
 const MAX_COLLISIONS = 8;
 
@@ -87,6 +88,10 @@ export class TupleSpace implements Classifier {
     tuple.dispose();
   }
 
+  rules(): number[] {
+    return this.tuples.flatMap(({ all }) => all.map((entry) => this.arena.get32(entry, Entry.rule)));
+  }
+
   dispose(): void {
     for (const tuple of this.tuples) tuple.dispose();
     this.context.reclaimer.retire(this.arena.get32(this.table, TableRecord.index));
@@ -108,8 +113,7 @@ export class TupleSpace implements Classifier {
       let open = false;
       for (let at = field.at; at < field.at + field.size; at += 2) {
         const [mask, low, high]: number[] = open ? [0, 0, 0] : [lane(0, at), lane(1, at), lane(2, at)];
-        const target = (entry + Entry.lanes.offset + (at >> 4) * 48 + (at & 15)) >>> 1;
-        [arena.u16[target], arena.u16[target + 8], arena.u16[target + 16]] = [mask, low, high - low];
+        writeLane(arena, entry, at / 2, mask, low, high);
         fixed[at / 2] = mask & (-1 << (32 - Math.clz32(low ^ high)));
         open ||= low !== high;
       }

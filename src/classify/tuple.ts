@@ -20,6 +20,11 @@ export const Entry = layout({ serial: 'f64', priority: 'u32', rule: 'u32', lanes
 
 export const entrySize = (keySize: number): number => Entry.SIZE + 3 * keySize;
 
+export function writeLane({ u16 }: Arena, entry: number, lane: number, mask: number, low: number, high: number): void {
+  const at = ((entry + Entry.lanes.offset) >>> 1) + (lane >> 3) * 24 + (lane & 7);
+  [u16[at], u16[at + 8], u16[at + 16]] = [mask, low, high - low];
+}
+
 export class Tuple {
   readonly record: number;
   count = 0;
@@ -47,6 +52,11 @@ export class Tuple {
   /** The addresses of the entries in the cell that the rule belongs to. */
   neighbours(rule: number): number[] {
     return this.entries(this.arena.u32[this.cellOf(rule)]);
+  }
+
+  /** The addresses of all its entries. */
+  get all(): number[] {
+    return this.cellsIn(this.cells, this.size).flatMap((cell) => this.entries(cell));
   }
 
   /** Whether the tuple cannot tell two rules apart. */
@@ -114,7 +124,7 @@ export class Tuple {
     const { arena } = this;
     const shift = Math.clz32(size) + 1;
     const sorted = new Map<number, number[]>();
-    for (const entry of this.cellsIn(this.cells, this.size).flatMap((cell) => this.entries(cell))) {
+    for (const entry of this.all) {
       const number = this.hashOf(arena.get32(entry, Entry.rule)) >>> shift;
       if (!sorted.get(number)?.push(entry)) sorted.set(number, [entry]);
     }

@@ -137,6 +137,8 @@ export class Probes {
     private readonly f: FunctionBuilder,
     private readonly shape: MatchShape,
     private readonly worker: I32,
+    private readonly readKey = (subject: Subject, frame: Position, miss: Label): I64[] =>
+      keyWords(f, shape, subject, frame, miss),
   ) {
     this.stride = Probe.SIZE + alignUp(shape.keySize, 16);
     this.first = f.let('probes', worker.add(WorkerRecord.probes.offset));
@@ -155,7 +157,7 @@ export class Probes {
         for (const guard of shape.guards) miss.goIf(readMetadata(subject, guard).and(guard.mask).ne(guard.value));
         const key = Array.from({ length: shape.keySize / 8 }, () => f.let('key', i64(0)));
         inEitherBuild(f, packet, shape.layers, (frame) => {
-          for (const [n, word] of keyWords(f, shape, subject, frame, miss).entries()) key[n].set(word);
+          for (const [n, word] of this.readKey(subject, frame, miss).entries()) key[n].set(word);
         });
         for (const [n, word] of key.entries()) f.store(8, probe, Probe.key.offset + n * 8, word);
         also?.(probe, key, place);

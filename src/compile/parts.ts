@@ -18,6 +18,7 @@ import { prefixMatcher } from './prefix-matcher.js';
 import { compileList } from './steps/index.js';
 import { defineColorByTables } from './steps/meter.js';
 import { ternaryMatcher } from './ternary-matcher.js';
+import { treeMatcher } from './tree-matcher.js';
 import { mayBeUsual, usualFlagsOf } from './usual.js';
 
 function hasMeter(steps: readonly Step[]): boolean {
@@ -61,14 +62,19 @@ function readsIp(step: Step): boolean {
 const MATCHERS = { exact: exactMatcher, prefix: prefixMatcher, ternary: ternaryMatcher, indexed: indexedMatcher };
 
 /** Looks up the batch before `stop` in a table, and records each rule that beats the packet's winner so far. */
-export function matcherPart(shape: MatchShape): Uint8Array<ArrayBuffer> {
+function lookupPart(search: (f: FunctionBuilder, worker: I32, table: I32, stop: I32) => void): Uint8Array<ArrayBuffer> {
   const module = new ModuleBuilder();
   module.function('run', ['worker', 'table', 'stop'], (f, worker, table, stop) => {
-    MATCHERS[shape.method](f, shape, worker, table, stop);
+    search(f, worker, table, stop);
     return 0;
   });
   return module.encode();
 }
+
+export const matcherPart = (shape: MatchShape): Uint8Array<ArrayBuffer> =>
+  lookupPart((f, ...parameters) => MATCHERS[shape.method](f, shape, ...parameters));
+
+export const treePart = (): Uint8Array<ArrayBuffer> => lookupPart(treeMatcher);
 
 /**
  * Acts on packets from `place` on for as long as their winners have this shape, and returns where it stopped.

@@ -1,4 +1,5 @@
 /** The lookup in a TupleSpace, a burst at a time. */
+
 import { List, RuleRecord, TableRecord } from '../classify/records.js';
 import { Cells, Entry, entrySize, TupleRecord } from '../classify/tuple.js';
 import type { KeyField, MatchShape } from '../flow/shape.js';
@@ -6,17 +7,9 @@ import { get, put } from '../memory/access.js';
 import { Probe, WorkerRecord } from '../memory/worker-record.js';
 import { type I32, load8, load32, load64 } from '../wasm/expression.js';
 import type { FunctionBuilder, Label } from '../wasm/function.js';
-import { load128, type V128 } from '../wasm/vector.js';
+import { lanesOf, outsideLanes } from './entries.js';
 import { outranks, Probes, setWinner, skipIfPassed, winnerAt } from './key.js';
 import { hashKey } from './key-hash.js';
-
-function outsideLanes(key: readonly V128[], entry: I32): I32 {
-  const excess = key.map((lanes, n) => {
-    const [mask, low, span] = [0, 16, 32].map((part) => load128(entry, Entry.lanes.offset + n * 48 + part));
-    return lanes.and(mask).sub16(low).subSaturating16(span);
-  });
-  return excess.reduce((all, next) => all.or(next)).anyBit();
-}
 
 /** The lanes hold only an outline of a range over a wide field. This compares it byte by byte with the rule's own ends. */
 function checkWideRange(
@@ -40,9 +33,7 @@ function checkWideRange(
 }
 
 function searchCell(f: FunctionBuilder, shape: MatchShape, worker: I32, probe: I32, done: Label): void {
-  const key = Array.from({ length: shape.keySize / 16 }, (_, n) =>
-    f.letVector('lanes', f.letVector('key', load128(probe, Probe.key.offset + n * 16)).swapBytes16()),
-  );
+  const key = lanesOf(f, probe, shape.keySize);
   const entry = f.let('entry', get(probe, Probe.candidate));
   f.loop((next) => {
     const rule = f.let('rule', get(entry, Entry.rule));

@@ -163,7 +163,7 @@ export class Controller {
   }
 
   /** Does the chores that no one asks for, and returns how many milliseconds the next can wait. */
-  housekeep(): number {
+  housekeep(isBusy = false): number {
     const now = performance.now();
     if (now - this.watchedAt >= WATCH_MILLISECONDS) {
       this.watchedAt = now;
@@ -173,7 +173,7 @@ export class Controller {
     const draining = this.datapath.replaying && this.startedAt !== undefined && !this.drained;
     if (draining && this.datapath.exhausted) this.finishReplay();
     const untidy = this.commons.workshop.tidy();
-    if (this.configurations.inForce.ageing.advance()) return 0;
+    if (this.configurations.inForce.ageing.advance() || (!isBusy && this.commons.workshop.doChores())) return 0;
     return untidy || draining ? SOON_MILLISECONDS : WATCH_MILLISECONDS;
   }
 

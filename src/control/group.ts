@@ -3,6 +3,7 @@ import { GroupRecord } from '../classify/records.js';
 import { DIRECTIONS } from '../flow/attributes.js';
 import type { Direction } from '../flow/shape.js';
 import { MAX_PORTS, PortGroups, Rulebook } from '../memory/root.js';
+import type { GroupTree } from './group-tree.js';
 
 import type { Table } from './table.js';
 
@@ -13,8 +14,9 @@ export class Group {
   users = 0;
   /** By matcher, the tables of its plain rules. */
   readonly plainTables = new Map<number, Table>();
+  tree?: GroupTree;
   /** The records of its tables, in the order that the workers have. */
-  private tables: number[] = [];
+  tables: readonly number[] = [];
 
   constructor(
     private readonly context: ClassifierContext,
@@ -56,7 +58,8 @@ export class Group {
     if (tables.some((table, n) => n > 0 && compareRanks(arena, tables[n - 1], table) > 0)) this.publish(tables);
   }
 
-  private publish(tables: number[]): void {
+  private publish(tables: readonly number[]): void {
+    this.tree?.fell();
     const { heap, reclaimer } = this.context;
     const { arena } = heap;
     const old = arena.get32(this.record, GroupRecord.tables);

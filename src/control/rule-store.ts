@@ -8,6 +8,7 @@ import type { Arena } from '../memory/arena.js';
 import { MAX_PORTS } from '../memory/root.js';
 import type { CompiledForm, Forms } from './forms.js';
 import { type Group, Groups } from './group.js';
+import { GroupTree } from './group-tree.js';
 import { Status } from './operations.js';
 import type { Owner, References } from './references.js';
 import { RuleIndex } from './rule-ids.js';
@@ -215,6 +216,7 @@ export class RuleStore {
     const table = new Table(this.workshop, group, match, matcherSlot);
     this.tables.set(table.record, table);
     group.plainTables.set(matcherSlot, table);
+    if (table.suitsTree) group.tree ??= new GroupTree(this.workshop, this.forms, group);
     return table;
   }
 

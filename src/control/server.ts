@@ -38,7 +38,7 @@ function loop(arena: Arena, controller: Controller, ports: Set<MessagePort>): vo
       controller.threads = ports.size;
       announce(arena);
     }
-    const patience = controller.housekeep();
+    const patience = controller.housekeep(busy);
     if (!busy && patience > 0) Atomics.wait(arena.i32, doorbell, rung, patience);
   }
 }

@@ -6,6 +6,7 @@ import {
   resetBound,
 } from '../classify/classifier.js';
 import { ExactTable } from '../classify/exact-table.js';
+import { isFiveTuple } from '../classify/five-tuple.js';
 import { IndexTable } from '../classify/index-table.js';
 import { PrefixTrie } from '../classify/prefix-trie.js';
 import { TableRecord } from '../classify/records.js';
@@ -14,6 +15,8 @@ import type { MatchShape } from '../flow/shape.js';
 import type { Arena } from '../memory/arena.js';
 import type { Group } from './group.js';
 import type { TemplateTable } from './template-table.js';
+
+const MOST_RULES_FOR_A_TREE = 16_384;
 
 function classifierFor(
   context: ClassifierContext,
@@ -38,6 +41,7 @@ export class Table {
   readonly classifier: Classifier;
   count = 0;
   private readonly arena: Arena;
+  private readonly isFiveTuple: boolean;
   /** By the rule that is in the classifier, its twins that wait for it to go, best first. Workers never see those. */
   private readonly hidden = new Map<number, number[]>();
 
@@ -49,6 +53,7 @@ export class Table {
     readonly owner?: TemplateTable,
   ) {
     this.arena = context.heap.arena;
+    this.isFiveTuple = !owner && isFiveTuple(match);
     this.record = context.heap.allocate(TableRecord.SIZE);
     resetBound(this.arena, this.record);
     this.arena.set32(this.record, TableRecord.matcher, matcherSlot);
@@ -56,8 +61,14 @@ export class Table {
     group.link(this.record);
   }
 
+  /** Template tables and large ones are left alone: they are quick as they are, and likely to keep changing. */
+  get suitsTree(): boolean {
+    return this.isFiveTuple && this.count <= (this.match.method === 'ternary' ? 10 : 1) * MOST_RULES_FOR_A_TREE;
+  }
+
   /** False if a template table already has a rule with this match. */
   insert(rule: number): boolean {
+    this.changing();
     if (lowerBound(this.arena, this.record, rule)) this.group.keepOrder();
     const twin = this.classifier.add(rule);
     if (twin && this.owner) return false;
@@ -68,6 +79,7 @@ export class Table {
 
   /** Puts a rule with the same match and rank in another's place. */
   replace(rule: number, next: number): void {
+    this.changing();
     const visible = this.visibleTwin(rule);
     const twins = this.hidden.get(visible) ?? [];
     if (visible === rule) this.show(rule, next, twins);
@@ -75,6 +87,7 @@ export class Table {
   }
 
   remove(rule: number): void {
+    this.changing();
     const visible = this.visibleTwin(rule);
     const twins = this.hidden.get(visible);
     if (!twins) this.classifier.remove(rule);
@@ -87,6 +100,10 @@ export class Table {
     this.group.unlink(this.record);
     this.classifier.dispose();
     this.context.reclaimer.retire(this.record);
+  }
+
+  private changing(): void {
+    if (this.suitsTree) this.group.tree?.fell();
   }
 
   private visibleTwin(rule: number): number {

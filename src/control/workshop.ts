@@ -10,12 +10,23 @@ import { WorkerRecord } from '../memory/worker-record.js';
 import { CRCS } from '../protocol/crc.js';
 import { instantiate, optimise } from '../wasm/module.js';
 
+const CHORE_MILLISECONDS = 1;
+
+/** Work that is done in small steps, when there is nothing else to do. */
+export interface Chore {
+  /** When it may begin, by `performance.now()`. */
+  readonly due: number;
+  /** Returns whether there is more to do. */
+  step(): boolean;
+}
+
 /** What everything that builds in the arena needs: the heap, safe reclamation, and the workers' hash. */
 export class Workshop implements ClassifierContext {
   readonly arena: Arena;
   /** For blocks of the heap. */
   readonly reclaimer: Reclaimer;
   readonly hash: ClassifierContext['hash'];
+  readonly chores = new Set<Chore>();
   private readonly reclaimers: Reclaimer[] = [];
 
   /** `workers` are the records of those that apply rules. */
@@ -54,6 +65,17 @@ export class Workshop implements ClassifierContext {
   /** Tells the application's threads that what they know of tables and indirect actions may be out of date. */
   catalogueChanged(): void {
     this.arena.publish(ROOT, Root.catalogue, this.arena.get32(ROOT, Root.catalogue) + 1);
+  }
+
+  /** Works for a moment on the chores that are due, and returns whether some of that work is left. */
+  doChores(now = performance.now()): boolean {
+    const end = performance.now() + CHORE_MILLISECONDS;
+    for (const chore of this.chores) {
+      if (chore.due > now) continue;
+      while (chore.step()) if (performance.now() > end) return true;
+      this.chores.delete(chore);
+    }
+    return false;
   }
 
   /** Frees what has become safe, and returns whether something still waits. */

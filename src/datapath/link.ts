@@ -31,6 +31,8 @@ export class Link implements Transmitter {
     const { arena } = this.context;
     const taken = this.ring.push(arena.i32, list >>> 2, count);
     if (taken < count) this.context.drop(list + taken * 4, count - taken, 'ring-full');
+    // A full fence: the ring's new head must be seen before we look at whether its consumer sleeps.
+    Atomics.add(arena.i32, arena.word(this.context.worker, WorkerRecord.scratch), 0);
     wake(arena, this.handle.consumer);
   }
 

@@ -1,7 +1,16 @@
 /** Reads a pattern's items into conditions on fields, applying rte_flow's rules for masks and ranges. */
 
 import { MAX_KEY_SIZE } from '../memory/root.js';
-import { allOnes, getBits, setBits, toInteger, type Value, ValueError } from '../protocol/values.js';
+import {
+  allOnes,
+  describeType,
+  getBits,
+  setBits,
+  toInteger,
+  type Value,
+  ValueError,
+  type ValueType,
+} from '../protocol/values.js';
 import { FlowError, type FlowErrorType } from './errors.js';
 import type { ItemDefinition, ItemFields, Match, Resolved } from './items/definition.js';
 import { HARDWARE_ITEMS, ITEMS, type Item } from './items/index.js';
@@ -87,8 +96,13 @@ export class ItemReader {
 
   /** A field that is not matched, but says what is. A template may give it as a mask. */
   setting(name: string): number | undefined {
-    const { spec, mask } = this.parts(name);
-    return (spec ?? mask) === undefined ? undefined : Number(spec ?? mask);
+    const [{ spec, mask, last }, field] = [this.parts(name), this.field(name) as ValueType];
+    if (last !== undefined) this.fail('item_last', name, 'says what is matched, so it takes one value and no range');
+    if ((spec ?? mask) === undefined) return undefined;
+    const value = Number(spec ?? mask);
+    if (field.words && !Object.values(field.words).includes(value))
+      this.fail('item_spec', name, `takes ${describeType(field)}`);
+    return value;
   }
 
   fail(type: FlowErrorType, name: string, problem: string): never {

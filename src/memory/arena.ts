@@ -2,7 +2,8 @@ import type { Member } from './layout.js';
 
 const WASM_PAGE = 65536;
 export const MAX_ARENA_SIZE = 2 ** 32;
-const STORES_KEEP_ORDER = process.arch === 'x64';
+/** x86 lets no store pass an earlier load or store. */
+export const STORES_KEEP_ORDER = process.arch === 'x64';
 const MIN_ARENA_SIZE = 2 ** 28;
 
 const NEVER_CHANGES = new Int32Array(new SharedArrayBuffer(4));

@@ -2,8 +2,9 @@
  * A lock-free ring of 32-bit values between one producer thread and one consumer thread.
  *
  * Each side owns one index, on a cache line of its own, and remembers the other's. It reads the real one only when the
- * remembered one does not leave enough, so a burst usually costs one atomic store. Indices run freely and wrap at 2^32.
+ * remembered one does not leave enough, so a burst usually costs one store. Indices run freely and wrap at 2^32.
  */
+import { STORES_KEEP_ORDER } from './arena.js';
 import { bytes, CACHE_LINE, layout, onNewLine } from './layout.js';
 
 const Header = layout({
@@ -22,6 +23,18 @@ const HEAD = Header.head.offset / 4;
 const TAIL = Header.tail.offset / 4;
 
 export type RingValues = Int32Array | Uint32Array;
+
+/** Four at a time, because V8 checks the arrays anew in each turn of a loop. */
+function copy(to: RingValues, at: number, from: RingValues, start: number, count: number): void {
+  let n = 0;
+  for (; n + 4 <= count; n += 4) {
+    to[at + n] = from[start + n];
+    to[at + n + 1] = from[start + n + 1];
+    to[at + n + 2] = from[start + n + 2];
+    to[at + n + 3] = from[start + n + 3];
+  }
+  for (; n < count; n++) to[at + n] = from[start + n];
+}
 
 export interface RingOptions {
   /** Where to put the ring. By default it gets a buffer of its own. */
@@ -86,9 +99,11 @@ export class Ring {
     const taken = this.room(count);
     if (taken <= 0) return 0;
     const head = this.header[HEAD];
-    const mask = this.capacity - 1;
-    for (let n = 0; n < taken; n++) slots[(head + n) & mask] = values[start + n];
-    Atomics.store(this.header, HEAD, (head + taken) | 0);
+    const at = head & (this.capacity - 1);
+    const first = Math.min(taken, this.capacity - at);
+    copy(slots, at, values, start, first);
+    if (first < taken) copy(slots, 0, values, start + first, taken - first);
+    this.release(HEAD, (head + taken) | 0);
     return taken;
   }
 
@@ -99,10 +114,18 @@ export class Ring {
     if (((this.knownHead - tail) | 0) < count) this.knownHead = Atomics.load(this.header, HEAD);
     const taken = Math.min(count, (this.knownHead - tail) | 0);
     if (taken <= 0) return 0;
-    const mask = this.capacity - 1;
-    for (let n = 0; n < taken; n++) values[start + n] = slots[(tail + n) & mask];
-    Atomics.store(this.header, TAIL, (tail + taken) | 0);
+    const at = tail & (this.capacity - 1);
+    const first = Math.min(taken, this.capacity - at);
+    copy(values, start, slots, at, first);
+    if (first < taken) copy(values, start + first, slots, 0, taken - first);
+    this.release(TAIL, (tail + taken) | 0);
     return taken;
+  }
+
+  /** An atomic store would wait for the slots' cache lines to come over from the other core. */
+  private release(index: number, value: number): void {
+    if (STORES_KEEP_ORDER) this.header[index] = value;
+    else Atomics.store(this.header, index, value);
   }
 
   /**

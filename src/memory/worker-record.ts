@@ -75,6 +75,8 @@ export const WorkerRecord = layout({
   count: 'u32',
   /** 1 from a burst's admission until the rules have it: all its packets are then at the same point of their way. */
   fresh: 'u32',
+  /** 1 once a packet of the burst has met a passthru rule. */
+  passed: 'u32',
   /** What a survey of the burst has found, if it still holds. */
   alike: 'u32',
   /** Set by a matcher whose table is too large for the cache, so that the actions read ahead too. */
@@ -107,8 +109,9 @@ export const WorkerRecord = layout({
   /** Those of them that are in the current group, and the best rule so far for each. */
   batch: list,
   winners: list,
-  /** For a port's own use during one call. */
+  /** For a port's or a matcher's own use during one call. */
   spare: list,
+  otherSpare: list,
   /** The numbers of the outlets that hold something. */
   usedOutlets: list,
   outlets: bytes((DROP_OUTLET + 1) * Outlet.SIZE, CACHE_LINE),

@@ -7,6 +7,7 @@ import { EventEmitter } from 'node:events';
 import { MessageChannel } from 'node:worker_threads';
 import { expect, onTestFinished } from 'vitest';
 import { Connection } from '../../src/api/connection.js';
+import { GroupRecord } from '../../src/classify/records.js';
 import { Controller } from '../../src/control/controller.js';
 import { unpackError } from '../../src/control/events.js';
 import { settle } from '../../src/control/options.js';
@@ -141,6 +142,18 @@ export class Rig {
     this.sent = [];
     while (next < packets.length && !stage.paused) stage.run();
     return this.sent;
+  }
+
+  /** As the control thread does once the rules have been left alone. Returns whether group 0 has a tree. */
+  growTrees(direction = 'ingress') {
+    const { workshop, rules } = this.controller.engine;
+    while (workshop.doChores(Number.POSITIVE_INFINITY));
+    return (
+      workshop.arena.get32(
+        rules.groups.all.find((group) => group.direction === direction).record,
+        GroupRecord.quickTables,
+      ) > 0
+    );
   }
 
   /** As live ports do, even with meters. */

@@ -62,7 +62,11 @@ function defineVisit(module: ModuleBuilder, installParts: Callee, visited?: Call
 
     put(f, worker, WorkerRecord.group, group);
     put(f, worker, WorkerRecord.cold, 0);
-    const tables = f.let('tables', atomicLoad32(group, GroupRecord.tables.offset));
+    const tables = f.let('tables', atomicLoad32(group, GroupRecord.quickTables.offset));
+    // A tree knows only each packet's best rule, and a packet that has been past a passthru rule may need another.
+    f.if(tables.isZero().or(get(worker, WorkerRecord.passed)), () =>
+      tables.set(atomicLoad32(group, GroupRecord.tables.offset)),
+    );
     f.if(tables, () => {
       catchUp();
       f.for(tables, tables.add(get(tables, List.count).shl(2)), 4, (at) => {
@@ -194,7 +198,7 @@ export function definePipeline(module: ModuleBuilder, installParts: Callee, visi
       });
     put(f, worker, WorkerRecord.count, count);
     put(f, worker, WorkerRecord.rulebook, book);
-    for (const word of [WorkerRecord.fresh, WorkerRecord.alike]) put(f, worker, word, 0);
+    for (const word of [WorkerRecord.fresh, WorkerRecord.alike, WorkerRecord.passed]) put(f, worker, word, 0);
     for (const step of ['transfer', 'ingress', 'fallback'] as const) rules(step);
     enqueueBurst(f, worker);
     isFresh.set(0);

@@ -77,6 +77,7 @@ const COMPILERS: Compilers = {
     put(f, extras, Extras.jumps, get(packet, Packet.jumps));
     put(f, packet, Packet.group, get(worker, WorkerRecord.group));
     put(f, worker, WorkerRecord.jumped, 1);
+    put(f, worker, WorkerRecord.passed, 1);
     setFlag(editor, Flag.passed);
   },
   shared(editor, { handle, setting, steps }) {

@@ -1,0 +1,97 @@
+import { Leaf, Link, NO_ENTRY, TreeRecord } from '../classify/decision-tree.js';
+import { TREE_SHAPE } from '../classify/five-tuple.js';
+import { NO_RULE, TableRecord } from '../classify/records.js';
+import { LEAF_RULES } from '../classify/tree-plan.js';
+import { Entry } from '../classify/tuple.js';
+import { get, put } from '../memory/access.js';
+import { FROM_APPLICATION, Packet } from '../memory/packet.js';
+import { Probe, WorkerRecord } from '../memory/worker-record.js';
+import { TCP_OR_UDP } from '../protocol/catalogue.js';
+import { ipv4 } from '../protocol/headers/ipv4.js';
+import { type I32, type I64, i32, load8, load32, load64, loadBytes, min, select, swap16 } from '../wasm/expression.js';
+import type { FunctionBuilder, Label, Local } from '../wasm/function.js';
+import { lanesOf, outsideLanes } from './entries.js';
+import { outranks, Probes, setWinner, winnerAt } from './key.js';
+import type { Subject } from './metadata.js';
+import type { Position } from './position.js';
+
+/** The key of classify/five-tuple.ts. */
+function fiveTupleOf({ f, packet }: Subject, frame: Position, miss: Label): I64[] {
+  const [, ip] = frame.walk(TREE_SHAPE.layers, miss);
+  const rest = f.let('rest', loadBytes(1, ip.start, ipv4.fields.proto.offset / 8).shl(32));
+  ip.ifNext([TCP_OR_UDP], ({ start }) => rest.increase(loadBytes(4, start).or(1n << 40n)));
+  const source = swap16(f.let('source', get(packet, Packet.source).and(FROM_APPLICATION - 1)));
+  return [load64(ip.start, ipv4.fields.src.offset / 8), rest.or(source.wide().shl(48))];
+}
+
+/**
+ * The lookup in a decision tree. Which way a packet goes cannot be predicted, so no pass has a branch: each takes all the
+ * probes that are at a node, or all that are at a leaf, one step on, and sorts them into those two lists again.
+ * A probe's `bucket` is its link, and its `candidate` its best entry so far.
+ */
+export function treeMatcher(f: FunctionBuilder, worker: I32, table: I32, stop: I32): void {
+  const probes = new Probes(f, TREE_SHAPE, worker, fiveTupleOf);
+  probes.gather(table, stop);
+  const tree = f.let('tree', get(table, TableRecord.index));
+  const [nodes, leaves] = [WorkerRecord.spare.offset, WorkerRecord.otherSpare.offset];
+  const [nodesEnd, leavesEnd] = [f.let('nodesEnd', worker), f.let('leavesEnd', worker)];
+  const targetOf = (link: I32): I32 => tree.add(link.shr(Link.OFFSET_SHIFT).mul(Link.OFFSET_UNIT));
+
+  function follow(probe: I32, to: I32): void {
+    const link = f.let('link', to);
+    const isLeaf = f.let('isLeaf', link.and(Link.isLeaf));
+    put(f, probe, Probe.bucket, link);
+    f.store(4, nodesEnd, nodes, probe);
+    f.store(4, leavesEnd, leaves, probe);
+    nodesEnd.increase(link.ne(0).sub(isLeaf).shl(2));
+    leavesEnd.increase(isLeaf.shl(2));
+  }
+
+  /** Empties a list, which `body` may fill again from its start. */
+  function drain(list: number, end: Local, body: (probe: I32, link: I32) => void): void {
+    const stop = f.let('stop', end);
+    end.set(worker);
+    f.for(worker, stop, 4, (at) => {
+      const probe = f.let('probe', load32(at, list));
+      body(probe, f.let('link', get(probe, Probe.bucket)));
+    });
+  }
+
+  const root = f.let('root', get(tree, TreeRecord.root));
+  probes.each((probe) => {
+    put(f, probe, Probe.candidate, NO_ENTRY);
+    follow(probe, root);
+  });
+
+  f.loop((again) => {
+    f.while(nodesEnd.ne(worker), () =>
+      drain(nodes, nodesEnd, (probe, link) => {
+        const byte = load8(probe.add(link.shr(Link.BYTE_SHIFT).and(TREE_SHAPE.keySize - 1)), Probe.key.offset);
+        // A shift takes only the low five bits of its count.
+        const value = byte.shr(link).and(select(link.and(Link.wholeByte), i32(0xff), 0x0f));
+        follow(probe, load32(targetOf(link).add(value.shl(2))));
+      }),
+    );
+    drain(leaves, leavesEnd, (probe, link) => {
+      const [leaf, key] = [f.let('leaf', targetOf(link)), lanesOf(f, probe, TREE_SHAPE.keySize)];
+      const best = f.let('best', NO_ENTRY);
+      for (let n = LEAF_RULES - 1; n >= 0; n--) {
+        const entry = f.let('entry', load32(leaf, Leaf.entries.offset + n * 4));
+        best.set(select(outsideLanes(key, entry), best, entry));
+      }
+      best.set(min(f.let('before', get(probe, Probe.candidate)), best));
+      put(f, probe, Probe.candidate, best);
+      follow(probe, select(get(leaf, Leaf.nextBest).lt(best), get(leaf, Leaf.next), 0));
+    });
+    again.goIf(nodesEnd.ne(worker).or(leavesEnd.ne(worker)));
+  });
+
+  probes.each((probe) => {
+    const [place, best] = [f.let('place', get(probe, Probe.place)), f.let('best', get(probe, Probe.candidate))];
+    const [entry, winner] = [
+      f.let('entry', select(best.eq(NO_ENTRY), i32(NO_RULE), best)),
+      f.let('winner', winnerAt(place)),
+    ];
+    setWinner(f, place, select(outranks(entry, winner), get(entry, Entry.rule), winner));
+  });
+}
