@@ -9,7 +9,11 @@ import { type Boxes, LEAF_RULES, planTree, type TreeNode, UnsuitableError } from
 import { Entry, entrySize, writeLane } from './tuple.js';
 
 /** The nodes and leaves follow it, and then a copy of each rule's `Entry`, best first. So the lower address wins. */
-export const TreeRecord = layout({ root: 'u32' });
+export const TreeRecord = layout({
+  /** Zeros: the node that the link 0 leads to, whose every link is 0 again. */
+  end: bytes(CACHE_LINE, 4),
+  root: 'u32',
+});
 
 /** `nextBest` is the best entry that `next` can lead to. A leaf with fewer entries repeats its last. */
 export const Leaf = layout({ entries: bytes(LEAF_RULES * 4, 32), next: 'u32', nextBest: 'u32' });
@@ -76,13 +80,14 @@ export function* growTree(heap: Heap, conditions: Conditions, keep: (block: numb
 /** Gives each node its offset in the block. */
 function* placeNodes(root: TreeNode): Generator<void, { offsets: Map<Node, number>; end: number }> {
   const offsets = new Map<Node, number>(root ? [[root, 0]] : []);
-  let end = CACHE_LINE;
+  let end = alignUp(TreeRecord.SIZE, CACHE_LINE);
   for (const node of offsets.keys()) {
     const isLeaf = 'rules' in node;
     offsets.set(node, isLeaf ? end : alignUp(end, CACHE_LINE));
     end = (offsets.get(node) as number) + (isLeaf ? Leaf.SIZE : node.children.length * 4);
     if (end > MOST_NODE_BYTES) throw new UnsuitableError();
-    for (const other of isLeaf ? [node.next] : node.children) if (other && !offsets.has(other)) offsets.set(other, 0);
+    for (const other of isLeaf ? [node.next] : new Set(node.children))
+      if (other && !offsets.has(other)) offsets.set(other, 0);
     yield;
   }
   return { offsets, end };
@@ -104,7 +109,11 @@ function writeNode(
   entryAt: (rule: number) => number,
 ): void {
   if (!('rules' in node)) {
-    for (const [value, child] of node.children.entries()) arena.u32[(at >>> 2) + value] = linkTo(child, offsets);
+    const { children } = node;
+    for (let value = 0, link = 0; value < children.length; value++) {
+      if (value === 0 || children[value] !== children[value - 1]) link = linkTo(children[value], offsets);
+      arena.u32[(at >>> 2) + value] = link;
+    }
     return;
   }
   for (let n = 0; n < LEAF_RULES; n++)

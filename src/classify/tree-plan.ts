@@ -10,7 +10,7 @@ export const LEAF_RULES = 4;
 /** Nodes with fewer rules cut by half a byte, which takes one cache line. */
 const FEWEST_FOR_A_BYTE = 12;
 /** The leaves may have this many copies of each rule, and a small set as many copies as one of this size. */
-const GROWTH = 12;
+const GROWTH = 5;
 const SMALL_SET = 4000;
 /** The share of its room that one node may use. */
 const SHARE = 0.5;
@@ -48,34 +48,27 @@ export type TreeNode =
   | undefined;
 
 interface Choice {
-  readonly cut?: Cut;
-  /** The rules that would be in every child get their own tree. */
-  readonly apart?: boolean;
+  cut?: Cut;
+  /** The wide rules get their own tree. */
+  apart: boolean;
+  cost: number;
 }
 
 /** Roughly what it takes to search this many rules, in leaves. */
-const costOf = (rules: number): number => (rules === 0 ? 0 : Math.max(1, rules / LEAF_RULES) ** 0.25);
+const costOf = (rules: number): number => (rules === 0 ? 0 : Math.sqrt(Math.sqrt(Math.max(1, rules / LEAF_RULES))));
 
 const isPinnedAbove = ({ low, high }: Region, { lane, shift, width }: Cut): boolean =>
   low[lane] >> (shift + width) === high[lane] >> (shift + width);
-
-function cutsOf({ low, high }: Region, width: 4 | 8): Cut[] {
-  const cuts: Cut[] = [];
-  for (let lane = 0; lane < low.length; lane++)
-    for (let shift = 0; shift < 16 && low[lane] >> shift !== high[lane] >> shift; shift += width)
-      cuts.push({ lane, shift, width });
-  return cuts;
-}
 
 /** The region of the children from one to another. It stays as it is if that is no interval. */
 function narrowed(region: Region, cut: Cut, from: number, to: number): Region {
   const { lane, shift, width } = cut;
   if (!isPinnedAbove(region, cut)) return region;
   const above = (region.low[lane] >> (shift + width)) << width;
-  return {
-    low: region.low.with(lane, Math.max(region.low[lane], (above | from) << shift)),
-    high: region.high.with(lane, Math.min(region.high[lane], (((above | to) + 1) << shift) - 1)),
-  };
+  const { low, high } = { low: region.low.slice(), high: region.high.slice() };
+  low[lane] = Math.max(low[lane], (above | from) << shift);
+  high[lane] = Math.min(high[lane], (((above | to) + 1) << shift) - 1);
+  return { low, high };
 }
 
 /** Past any of these the tree would be no quicker than the tuple space, or would take too long to make. */
@@ -87,13 +80,18 @@ export class UnsuitableError extends Error {}
 
 class Planner {
   private looks = 0;
-  /** Set by `span`. */
-  private first = 0;
-  private last = 0;
-  private readonly changes = new Int32Array(257);
-  private readonly edges = new Uint8Array(257);
+  /** By a rule's place among those of the node in hand. */
+  private readonly from: Int32Array;
+  private readonly to: Int32Array;
+  private readonly first: Int32Array;
+  private readonly last: Int32Array;
+  /** By child, the rules that begin there and that ended just before. Zeros between calls. */
+  private readonly starts = new Int32Array(257);
+  private readonly ends = new Int32Array(257);
 
-  constructor(private readonly boxes: Boxes) {}
+  constructor(private readonly boxes: Boxes) {
+    [this.from, this.to, this.first, this.last] = [0, 1, 2, 3].map(() => new Int32Array(boxes.solid.length));
+  }
 
   /** `room` is how many rules its leaves may have together, and `next` is where they lead. */
   *plan(given: readonly number[], region: Region, room: number, next: TreeNode, depth = 0): Generator<void, TreeNode> {
@@ -101,7 +99,7 @@ class Planner {
     this.looks += given.length + 1;
     if (this.looks > MOST_LOOKS_AT_A_RULE * Math.max(this.boxes.solid.length, SMALL_SET)) throw new UnsuitableError();
     if (rules.length <= LEAF_RULES || depth === MOST_DEPTH) return inOrder(rules, next);
-    yield;
+    if (rules.length > MOST_IN_ORDER) yield;
     const { cut, apart } = this.choose(rules, region, room);
     if (!cut) return inOrder(rules, next);
 
@@ -111,16 +109,20 @@ class Planner {
     const children: TreeNode[] = [];
     for (let from = 0, to = 0; from < lists.length; from = ++to) {
       while (lists[to + 1] === lists[from]) to++;
-      const child = yield* this.plan(
-        lists[from],
-        narrowed(region, cut, from, to),
-        (room * lists[from].length) / copies,
-        after,
-        depth + 1,
-      );
+      const list = lists[from];
+      const child =
+        list.length <= LEAF_RULES
+          ? inOrder(list, after)
+          : yield* this.plan(list, narrowed(region, cut, from, to), (room * list.length) / copies, after, depth + 1);
       for (let value = from; value <= to; value++) children.push(child);
     }
-    return { ...cut, children, best: Math.min(rules[0], next?.best ?? rules[0]) };
+    return {
+      lane: cut.lane,
+      shift: cut.shift,
+      width: cut.width,
+      children,
+      best: Math.min(rules[0], next?.best ?? rules[0]),
+    };
   }
 
   /** Without those behind one that matches the whole region. */
@@ -134,56 +136,84 @@ class Planner {
     return rules;
   }
 
-  /** Finds the first and the last child that a rule reaches, and returns whether those are most of the region's. */
-  private span(rule: number, region: Region, { lane, shift, width }: Cut): boolean {
-    const { lanes, low, high } = this.boxes;
-    const from = Math.max(low[rule * lanes + lane], region.low[lane]) >> shift;
-    const to = Math.min(high[rule * lanes + lane], region.high[lane]) >> shift;
+  /** Puts in `from` and `to` what each rule has of one lane of a region. Returns whether the rules differ in it. */
+  private clip(rules: readonly number[], region: Region, lane: number): boolean {
+    const { boxes, from, to } = this;
+    let differences = 0;
+    for (let n = 0; n < rules.length; n++) {
+      from[n] = Math.max(boxes.low[rules[n] * boxes.lanes + lane], region.low[lane]);
+      to[n] = Math.min(boxes.high[rules[n] * boxes.lanes + lane], region.high[lane]);
+      differences |= (from[n] ^ from[0]) | (to[n] ^ to[0]);
+    }
+    return differences !== 0;
+  }
+
+  /**
+   * Puts in `first` and `last` the children that each clipped rule reaches. A rule for which they are further apart than the
+   * result is wide: it is in most of the region's children.
+   */
+  private spread(count: number, region: Region, { lane, shift, width }: Cut): number {
+    const { from, to, first, last } = this;
     const mask = (1 << width) - 1;
-    const isFixedAbove = from >> width === to >> width;
-    this.first = isFixedAbove ? from & mask : 0;
-    this.last = isFixedAbove ? to & mask : mask;
-    return 2 * (this.last - this.first) > Math.min(mask, (region.high[lane] >> shift) - (region.low[lane] >> shift));
+    for (let n = 0; n < count; n++) {
+      const isFixedAbove = (from[n] ^ to[n]) >> (shift + width) === 0;
+      first[n] = isFixedAbove ? (from[n] >> shift) & mask : 0;
+      last[n] = isFixedAbove ? (to[n] >> shift) & mask : mask;
+    }
+    return Math.min(mask, (region.high[lane] >> shift) - (region.low[lane] >> shift)) >> 1;
   }
 
   /** The cut that leaves a packet the least to do. There is none if searching in order is as quick. */
   private choose(rules: readonly number[], region: Region, room: number): Choice {
-    const { changes, edges } = this;
-    const allowed = Math.max(LEAST_GROWTH * rules.length, room * SHARE);
-    let [best, least]: [Choice, number] = [{}, Math.ceil(rules.length / LEAF_RULES) + 0.01];
-    for (const cut of cutsOf(region, rules.length < FEWEST_FOR_A_BYTE ? 4 : 8)) {
-      const size = 1 << cut.width;
-      let wide = 0;
-      changes.fill(0, 0, size + 1);
-      edges.fill(0, 0, size + 1);
-      for (const rule of rules) {
-        if (this.span(rule, region, cut)) wide++;
-        else {
-          changes[this.first]++;
-          changes[this.last + 1]--;
-          edges[this.first] = edges[this.last + 1] = 1;
-        }
-      }
-      let [children, copies, squares] = [0, 0, 0];
-      for (let value = 0, count = 0; value < size; value++) {
-        count += changes[value];
-        if (value > 0 && !edges[value]) continue;
-        children++;
-        copies += count;
-        squares += count * count;
-      }
-      if (copies === 0 || copies > allowed) continue;
-      const expected = squares / copies;
-      const isWorthCopying =
-        copies + wide * children <= allowed &&
-        (expected + wide < MOST_KEPT * rules.length || rules.length <= 4 * LEAF_RULES);
-      // A cut that leaves a child with every rule helps only if it narrows that child's region.
-      const helps = expected + wide < rules.length || isPinnedAbove(region, cut);
-      const together = isWorthCopying && helps ? costOf(expected + wide) : Number.POSITIVE_INFINITY;
-      const cost = Math.min(together, wide > 0 ? costOf(expected) + costOf(wide) : together);
-      if (cost < least) [best, least] = [{ cut, apart: cost !== together }, cost];
+    const width = rules.length < FEWEST_FOR_A_BYTE ? 4 : 8;
+    const best: Choice = { cut: undefined, apart: false, cost: Math.ceil(rules.length / LEAF_RULES) + 0.01 };
+    for (let lane = 0; lane < this.boxes.lanes; lane++) {
+      if (!this.clip(rules, region, lane)) continue;
+      for (let shift = 0; shift < 16 && region.low[lane] >> shift !== region.high[lane] >> shift; shift += width)
+        this.weigh(
+          { lane, shift, width },
+          rules.length,
+          region,
+          Math.max(LEAST_GROWTH * rules.length, room * SHARE),
+          best,
+        );
     }
     return best;
+  }
+
+  /** Makes a cut the best, if it is. Its children may have `allowed` rules together. */
+  private weigh(cut: Cut, count: number, region: Region, allowed: number, best: Choice): void {
+    const { first, last, starts, ends } = this;
+    const narrow = this.spread(count, region, cut);
+    let wide = 0;
+    for (let n = 0; n < count; n++) {
+      if (last[n] - first[n] > narrow) wide++;
+      else {
+        starts[first[n]]++;
+        ends[last[n] + 1]++;
+      }
+    }
+    if (wide === count) return;
+    let children = 0;
+    let copies = 0;
+    let squares = 0;
+    for (let value = 0, held = 0, size = 1 << cut.width; value <= size; value++) {
+      if (value > 0 && (starts[value] | ends[value]) === 0) continue;
+      held += starts[value] - ends[value];
+      starts[value] = ends[value] = 0;
+      children++;
+      copies += held;
+      squares += held * held;
+    }
+    if (copies > allowed) return;
+    const expected = squares / copies;
+    const isWorthCopying =
+      copies + wide * children <= allowed && (expected + wide < MOST_KEPT * count || expected + wide <= LEAF_RULES);
+    // A cut that leaves a child with every rule helps only if it narrows that child's region.
+    const helps = expected + wide < count || isPinnedAbove(region, cut);
+    const together = isWorthCopying && helps ? costOf(expected + wide) : Number.POSITIVE_INFINITY;
+    const cost = Math.min(together, wide > 0 ? costOf(expected) + costOf(wide) : together);
+    if (cost < best.cost) Object.assign(best, { cut, apart: cost !== together, cost });
   }
 
   /** The rules of each child, and those that are kept apart. Neighbours that have the same share one list. */
@@ -191,19 +221,24 @@ class Planner {
     rules: readonly number[],
     region: Region,
     cut: Cut,
-    apart?: boolean,
+    apart: boolean,
   ): { lists: number[][]; others: number[] } {
-    const edges = new Uint8Array(257).fill(1, 0, 1);
-    const [lists, others]: [number[][], number[]] = [[], []];
-    for (const rule of rules) {
-      this.span(rule, region, cut);
-      edges[this.first] = edges[this.last + 1] = 1;
+    const { first, last } = this;
+    const [lists, others]: [number[][], number[]] = [Array(1 << cut.width), []];
+    this.clip(rules, region, cut.lane);
+    const narrow = this.spread(rules.length, region, cut);
+    const isApart = (n: number): boolean => apart && last[n] - first[n] > narrow;
+    lists[0] = [];
+    for (let n = 0; n < rules.length; n++) {
+      if (isApart(n)) continue;
+      lists[first[n]] ??= [];
+      if (last[n] + 1 < lists.length) lists[last[n] + 1] ??= [];
     }
-    for (let value = 0; value < 1 << cut.width; value++) lists.push(edges[value] ? [] : lists[value - 1]);
-    for (const rule of rules) {
-      if (this.span(rule, region, cut) && apart) others.push(rule);
-      else for (let value = this.first; value <= this.last; value++) if (edges[value]) lists[value].push(rule);
+    for (let n = 0; n < rules.length; n++) {
+      if (isApart(n)) others.push(rules[n]);
+      else for (let value = first[n]; value <= last[n]; value++) lists[value]?.push(rules[n]);
     }
+    for (let value = 1; value < lists.length; value++) lists[value] ??= lists[value - 1];
     return { lists, others };
   }
 }

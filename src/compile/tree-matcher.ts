@@ -15,6 +15,8 @@ import { outranks, Probes, setWinner, winnerAt } from './key.js';
 import type { Subject } from './metadata.js';
 import type { Position } from './position.js';
 
+const STEPS_TO_A_SORT = 2;
+
 /** The key of classify/five-tuple.ts. */
 function fiveTupleOf({ f, packet }: Subject, frame: Position, miss: Label): I64[] {
   const [, ip] = frame.walk(TREE_SHAPE.layers, miss);
@@ -37,52 +39,63 @@ export function treeMatcher(f: FunctionBuilder, worker: I32, table: I32, stop: I
   const [nodesEnd, leavesEnd] = [f.let('nodesEnd', worker), f.let('leavesEnd', worker)];
   const targetOf = (link: I32): I32 => tree.add(link.shr(Link.OFFSET_SHIFT).mul(Link.OFFSET_UNIT));
 
-  function follow(probe: I32, to: I32): void {
-    const link = f.let('link', to);
-    const isLeaf = f.let('isLeaf', link.and(Link.isLeaf));
-    put(f, probe, Probe.bucket, link);
-    f.store(4, nodesEnd, nodes, probe);
-    f.store(4, leavesEnd, leaves, probe);
-    nodesEnd.increase(link.ne(0).sub(isLeaf).shl(2));
-    leavesEnd.increase(isLeaf.shl(2));
-  }
-
-  /** Empties a list, which `body` may fill again from its start. */
-  function drain(list: number, end: Local, body: (probe: I32, link: I32) => void): void {
+  /** Apart from the steps, because no load can overtake a store whose address waits for a cache miss. */
+  function sort(list: number, end: Local): void {
     const stop = f.let('stop', end);
     end.set(worker);
     f.for(worker, stop, 4, (at) => {
       const probe = f.let('probe', load32(at, list));
-      body(probe, f.let('link', get(probe, Probe.bucket)));
+      const link = f.let('link', get(probe, Probe.bucket));
+      const isLeaf = f.let('isLeaf', link.and(Link.isLeaf));
+      f.store(4, nodesEnd, nodes, probe);
+      f.store(4, leavesEnd, leaves, probe);
+      nodesEnd.increase(link.ne(0).sub(isLeaf).shl(2));
+      leavesEnd.increase(isLeaf.shl(2));
     });
+  }
+
+  function step(list: number, end: I32, next: (probe: I32, link: I32) => I32): void {
+    f.for(worker, end, 4, (at) => {
+      const probe = f.let('probe', load32(at, list));
+      put(f, probe, Probe.bucket, next(probe, f.let('link', get(probe, Probe.bucket))));
+    });
+  }
+
+  /** A link that is not to a node stays as it is. */
+  function descend(probe: I32, link: I32): I32 {
+    const byte = load8(probe.add(link.shr(Link.BYTE_SHIFT).and(TREE_SHAPE.keySize - 1)), Probe.key.offset);
+    // A shift takes only the low five bits of its count.
+    const value = byte.shr(link).and(select(link.and(Link.wholeByte), i32(0xff), 0x0f));
+    return select(link.and(Link.isLeaf), link, load32(targetOf(link).add(value.shl(2))));
+  }
+
+  function searchLeaf(probe: I32, link: I32): I32 {
+    const [leaf, key] = [f.let('leaf', targetOf(link)), lanesOf(f, probe, TREE_SHAPE.keySize)];
+    const best = f.let('best', NO_ENTRY);
+    for (let n = LEAF_RULES - 1; n >= 0; n--) {
+      const entry = f.let('entry', load32(leaf, Leaf.entries.offset + n * 4));
+      best.set(select(outsideLanes(key, entry), best, entry));
+    }
+    best.set(min(f.let('before', get(probe, Probe.candidate)), best));
+    put(f, probe, Probe.candidate, best);
+    return select(get(leaf, Leaf.nextBest).lt(best), get(leaf, Leaf.next), 0);
   }
 
   const root = f.let('root', get(tree, TreeRecord.root));
   probes.each((probe) => {
     put(f, probe, Probe.candidate, NO_ENTRY);
-    follow(probe, root);
+    put(f, probe, Probe.bucket, descend(probe, root));
+    f.store(4, nodesEnd, nodes, probe);
+    nodesEnd.increase(4);
   });
 
   f.loop((again) => {
-    f.while(nodesEnd.ne(worker), () =>
-      drain(nodes, nodesEnd, (probe, link) => {
-        const byte = load8(probe.add(link.shr(Link.BYTE_SHIFT).and(TREE_SHAPE.keySize - 1)), Probe.key.offset);
-        // A shift takes only the low five bits of its count.
-        const value = byte.shr(link).and(select(link.and(Link.wholeByte), i32(0xff), 0x0f));
-        follow(probe, load32(targetOf(link).add(value.shl(2))));
-      }),
-    );
-    drain(leaves, leavesEnd, (probe, link) => {
-      const [leaf, key] = [f.let('leaf', targetOf(link)), lanesOf(f, probe, TREE_SHAPE.keySize)];
-      const best = f.let('best', NO_ENTRY);
-      for (let n = LEAF_RULES - 1; n >= 0; n--) {
-        const entry = f.let('entry', load32(leaf, Leaf.entries.offset + n * 4));
-        best.set(select(outsideLanes(key, entry), best, entry));
-      }
-      best.set(min(f.let('before', get(probe, Probe.candidate)), best));
-      put(f, probe, Probe.candidate, best);
-      follow(probe, select(get(leaf, Leaf.nextBest).lt(best), get(leaf, Leaf.next), 0));
+    f.while(nodesEnd.ne(worker), () => {
+      for (let n = 0; n < STEPS_TO_A_SORT; n++) step(nodes, nodesEnd, descend);
+      sort(nodes, nodesEnd);
     });
+    step(leaves, leavesEnd, searchLeaf);
+    sort(leaves, leavesEnd);
     again.goIf(nodesEnd.ne(worker).or(leavesEnd.ne(worker)));
   });
 

@@ -174,7 +174,7 @@ export class Controller {
     if (draining && this.datapath.exhausted) this.finishReplay();
     const untidy = this.commons.workshop.tidy();
     if (this.configurations.inForce.ageing.advance() || (!isBusy && this.commons.workshop.doChores())) return 0;
-    return untidy || draining ? SOON_MILLISECONDS : WATCH_MILLISECONDS;
+    return untidy || draining || this.commons.workshop.chores.size > 0 ? SOON_MILLISECONDS : WATCH_MILLISECONDS;
   }
 
   close(): void {

@@ -11,6 +11,7 @@ import { CRCS } from '../protocol/crc.js';
 import { instantiate, optimise } from '../wasm/module.js';
 
 const CHORE_MILLISECONDS = 1;
+const STEPS_TO_A_LOOK = 16;
 
 /** Work that is done in small steps, when there is nothing else to do. */
 export interface Chore {
@@ -72,7 +73,8 @@ export class Workshop implements ClassifierContext {
     const end = performance.now() + CHORE_MILLISECONDS;
     for (const chore of this.chores) {
       if (chore.due > now) continue;
-      while (chore.step()) if (performance.now() > end) return true;
+      for (let steps = 1; chore.step(); steps++)
+        if (steps % STEPS_TO_A_LOOK === 0 && performance.now() > end) return true;
       this.chores.delete(chore);
     }
     return false;
