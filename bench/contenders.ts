@@ -1,5 +1,6 @@
 /** Ways to run Weir that several workloads share. */
 import { readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Forwarder, type ForwarderOptions, runScript } from 'weir-forwarder';
 import { readPcap } from '../tools/packets.js';
 import { ensure, FORWARDING_CPU, type Job, type Launch, sampleRate, WEIR } from './measure.js';
@@ -25,10 +26,10 @@ export async function withWeir<T>(
 }
 
 /** The rate at which a looped capture leaves by a null port. */
-export function loopToNull(capture: string, rules: Rules): Contender {
+export function loopToNull(capture: string, rules: Rules, warming = 0): Contender {
   return (samples) =>
     withWeir({ ports: [`pcap:rx=${capture},loop`, 'null'] }, rules, async (weir) => {
-      await weir.start();
+      await Promise.all([weir.start(), sleep(warming)]);
       return sampleRate(samples, () => weir.statistics().ports[1].txPackets);
     });
 }

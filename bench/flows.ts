@@ -24,6 +24,15 @@ export function flow(n: number): Flow {
 
 export const flows = (count: number): Flow[] => Array.from({ length: count }, (_, n) => flow(n));
 
+/** Gives numbers below a limit, the same ones on every run. */
+export function drawing(): (limit: number) => number {
+  let state = 1;
+  return (limit) => {
+    state = (state * 48271) % 2147483647;
+    return Math.floor((state / 2147483647) * limit);
+  };
+}
+
 /** A fixed order that is not the order of the rules. */
 export function shuffled<T>(items: readonly T[]): T[] {
   const result = [...items];

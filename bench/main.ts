@@ -1,23 +1,39 @@
 /** `npm run bench`: runs Weir and each peer in turn, several times, and prints the ratios of their medians. */
+
 import { spawnSync } from 'node:child_process';
 import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { Command } from 'commander';
+import { drawChart } from './chart.js';
 import { describeMachine, formatResult, type Result, resultOf } from './report.js';
 import type { Scratch, Workload } from './workload.js';
+import { C_LOOP_WORKLOADS } from './workloads/c-loops.js';
 import { CHURN_WORKLOADS } from './workloads/churn.js';
 import { CLOSED_LOOP_WORKLOADS } from './workloads/closed-loop.js';
 import { EXACT_WORKLOADS } from './workloads/exact.js';
+import { FIREWALL_WORKLOADS } from './workloads/firewall.js';
+import { HOST_WORKLOADS } from './workloads/hosts.js';
 import { LIVE_QOS_WORKLOADS } from './workloads/live-qos.js';
 import { LOADING_WORKLOADS } from './workloads/loading.js';
-
 import { QOS_WORKLOADS } from './workloads/qos.js';
+import { RUNTIME_WORKLOADS } from './workloads/runtime.js';
+import { THREAD_WORKLOADS } from './workloads/threads.js';
+
+/** Those of the chart. */
+const FORWARDING = [
+  ...EXACT_WORKLOADS,
+  ...C_LOOP_WORKLOADS,
+  ...FIREWALL_WORKLOADS,
+  ...CLOSED_LOOP_WORKLOADS,
+  ...HOST_WORKLOADS,
+  ...THREAD_WORKLOADS,
+  ...CHURN_WORKLOADS,
+];
 
 const WORKLOADS: Workload[] = [
-  ...EXACT_WORKLOADS,
-  ...CLOSED_LOOP_WORKLOADS,
-  ...CHURN_WORKLOADS,
+  ...FORWARDING,
+  ...RUNTIME_WORKLOADS,
   ...LOADING_WORKLOADS,
   ...QOS_WORKLOADS,
   ...LIVE_QOS_WORKLOADS,
@@ -53,8 +69,9 @@ const program = new Command('npm run bench --')
   .option('--rounds <n>', 'how often each contender is started', Number, 3)
   .option('--samples <n>', 'measurements in each round', Number, 2)
   .option('--json <file>', 'where the results go', 'bench/results/latest.json')
+  .option('--chart <file>', 'where their chart goes', 'bench/results/latest.svg')
   .parse();
-const { rounds, samples, json } = program.opts();
+const { rounds, samples, json, chart } = program.opts();
 const chosen = WORKLOADS.filter(
   ({ name }) => program.args.length === 0 || program.args.some((start) => name.startsWith(start)),
 );
@@ -66,7 +83,10 @@ const results: Result[] = [];
 for (const workload of chosen) {
   const missing = workload.needs.filter(lacks).map((need) => (need === 'data' ? 'WEIR_DATA' : need));
   if (missing.length > 0) console.log(`${workload.title}\n  skipped: needs ${missing.join(' and ')}`);
-  else console.log(formatResult(results[results.push(await measure(workload, rounds, samples)) - 1]));
+  else
+    console.log(formatResult(results[results.push(await measure(workload, workload.rounds ?? rounds, samples)) - 1]));
 }
-mkdirSync(dirname(json), { recursive: true });
+for (const path of [json, chart]) mkdirSync(dirname(path), { recursive: true });
+const charted = results.filter((result) => FORWARDING.some(({ name }) => name === result.name));
+writeFileSync(chart, drawChart(machine, charted));
 writeFileSync(json, `${JSON.stringify({ machine, results }, null, 2)}\n`);

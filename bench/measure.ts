@@ -1,4 +1,4 @@
-import { type ChildProcess, spawn } from 'node:child_process';
+import { type ChildProcess, execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -38,6 +38,12 @@ export async function sampleRate(samples: number, count: () => number): Promise<
     'nothing was forwarded',
   );
   return rates;
+}
+
+/** Runs a program on the forwarding core, and returns the numbers of its lines that start with "rate". */
+export function pinned(words: string[]): number[] {
+  const output = execFileSync('taskset', ['-c', `${FORWARDING_CPU}`, ...words], { encoding: 'utf8', stdio: 'pipe' });
+  return Array.from(output.matchAll(/^rate (.*)/gm), ([, rate]) => Number(rate));
 }
 
 export async function until(condition: () => boolean, what: string, seconds = 30): Promise<void> {

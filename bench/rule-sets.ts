@@ -1,8 +1,10 @@
 /** Rule sets that several workloads load through the library. */
+
 import { join } from 'node:path';
 import type { Forwarder, Item, PartialAction } from 'weir-forwarder';
 import { type Box, patternsOf, readClassBench } from '../tools/classbench.js';
 import type { Flow } from './flows.js';
+import { drawing } from './flows.js';
 import { ensure } from './measure.js';
 
 export const CLASSBENCH_SETS = ['acl1', 'fw1', 'ipc1'];
@@ -24,6 +26,19 @@ export function classBenchScript(boxes: readonly Box[]): string {
   const line = (pattern: Item[], n: number): string =>
     `flow create 0 transfer priority ${n} pattern eth / ${pattern.map(words).join(' / ')} / end actions mark id ${n} / end\n`;
   return boxes.flatMap((box, n) => patternsOf(box).map((pattern) => line(pattern, n))).join('');
+}
+
+/** The percentage of each prefix length, roughly as in the Internet's table. */
+const LENGTHS = { 16: 2, 17: 1, 18: 2, 19: 3, 20: 5, 21: 5, 22: 12, 23: 10, 24: 59, 28: 1 };
+
+/** Made-up routes over the unicast space, shortest first, with 200 next hops. */
+export function routingTable(count: number): { prefix: number; length: number; hop: number }[] {
+  const below = drawing();
+  return Object.entries(LENGTHS).flatMap(([bits, percent]) => {
+    const [size, prefixes] = [2 ** (32 - Number(bits)), new Set<number>()];
+    while (prefixes.size < (count * percent) / 100) prefixes.add(2 ** 24 + size * below((223 * 2 ** 24) / size));
+    return [...prefixes].map((prefix) => ({ prefix, length: Number(bits), hop: below(200) }));
+  });
 }
 
 export const patternOf = ({ src, dst, srcPort, dstPort }: Flow): Item[] => [

@@ -14,6 +14,8 @@ export interface Workload {
   readonly target?: { readonly atLeast: number } | { readonly atMost: number };
   /** The peer takes so long to warm up that it is started once. */
   readonly slowStart?: boolean;
+  /** For one that is long, and varies little. */
+  readonly rounds?: number;
   /** `file` names a file in a scratch folder, and writes it if given content. */
   prepare(file: Scratch): { weir: Contender; peer?: Contender };
 }

@@ -50,7 +50,7 @@ export class Ovs {
       '.',
       ...config.map((entry) => `other_config:${entry}`),
     );
-    this.daemon = launch([OVS_DPDK, `--pidfile=${folder}/ovs-vswitchd.pid`, '-vconsole:err'], 'switch', env);
+    this.daemon = launch([OVS_DPDK, `--unixctl=${folder}/daemon.ctl`, '-vconsole:err'], 'switch', env);
     this.run('ovs-vsctl --timeout=60 add-br br0 -- set bridge br0 datapath_type=netdev fail_mode=secure');
   }
 
@@ -58,6 +58,11 @@ export class Ovs {
     this.run(
       `ovs-vsctl --timeout=60 add-port br0 ${name} -- set interface ${name} ofport_request=${number} ${settings}`,
     );
+  }
+
+  /** Those that its datapath holds. */
+  get flows(): number {
+    return Number(/flows: (\d+)/.exec(this.run(`ovs-appctl --target=${this.folder}/daemon.ctl dpctl/show`))?.[1]);
   }
 
   sent(port: number): number {

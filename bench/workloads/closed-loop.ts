@@ -1,22 +1,30 @@
-/**
- * A sender on the other core would be slower than the forwarders, so the loop is closed instead: 256 frames are put in
- * once, and go round between the forwarder and the kernel for as long as it runs.
- */
 import { closeSync, openSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { inNamespace, readLink } from '../../src/linux/interface.js';
 import { check, libc, withPointer } from '../../src/linux/libc.js';
-import type { Lab } from '../../tools/lab.js';
+import type { Lab, LinkKind } from '../../tools/lab.js';
 import { startWeir } from '../contenders.js';
 import { flows, frame, shuffled, weirRules } from '../flows.js';
 import { inLab, type Job, type Launch, sampleRate } from '../measure.js';
 import { startTestpmd } from '../peers/testpmd.js';
-import type { Contender, Workload } from '../workload.js';
+import type { Contender, Scratch, Workload } from '../workload.js';
+
+/**
+ * A sender on the other core would be slower than the forwarders, so the loop is closed instead: 256 frames are put in
+ * once, and go round between the forwarder and the kernel for as long as it runs.
+ */
 
 const AF_PACKET = 17;
 const SOCK_RAW = 3;
 const FLOWS = flows(1000);
 
+export const loopRules = (file: Scratch): string =>
+  file(
+    'rules.flow',
+    weirRules(FLOWS, () => 'count / set_mac_src mac_addr 02:00:00:00:00:07 / port_id id 1'),
+  );
+
+/** Sends the frames out of an interface. */
 function inject(lab: Lab, name: string): void {
   const namespace = openSync(`/run/netns/${lab.namespace('switch')}`, 'r');
   inNamespace(namespace, () => {
@@ -25,9 +33,8 @@ function inject(lab: Lab, name: string): void {
     address.writeUInt16LE(AF_PACKET);
     address.writeInt32LE(readLink(name)?.index ?? 0, 4);
     check(libc.bind(socket, address, address.length), `binding to ${name}`);
-    for (const bytes of shuffled(FLOWS)
-      .slice(0, 256)
-      .map((flow) => frame(flow))) {
+    for (const flow of shuffled(FLOWS).slice(0, 256)) {
+      const bytes = frame(flow);
       check(
         withPointer(bytes, (pointer) => libc.write(socket, pointer, bytes.length)),
         'injecting',
@@ -38,42 +45,51 @@ function inject(lab: Lab, name: string): void {
   closeSync(namespace);
 }
 
-/** Port 0 is a0 and port 1 is a1. Frames come in by a0, and go out by a1 and so back to a0. */
-function circulate(start: (launch: Launch) => Promise<Job>): Contender {
+/** Starts a forwarder whose port 0 is a0 and port 1 is a1, and makes what leaves by a1 come back by a0. */
+export async function closeLoop(
+  lab: Lab,
+  kind: LinkKind,
+  start: () => Promise<Job>,
+): Promise<{ job: Job; count(): number }> {
+  if (kind === 'veth')
+    for (const line of ['add a0 up type veth peer name a1', 'set a1 up']) lab.run('switch', `ip link ${line}`);
+  const job = await start();
+  if (kind === 'tap') {
+    lab.run('switch', 'tc qdisc add dev a1 ingress');
+    lab.run('switch', 'tc filter add dev a1 ingress u32 match u32 0 0 action mirred egress redirect dev a0');
+  }
+  inject(lab, kind === 'tap' ? 'a0' : 'a1');
+  return { job, count: () => job.received(kind === 'tap' ? 'a1' : 'a0') };
+}
+
+function circulate(kind: LinkKind, start: (launch: Launch) => Promise<Job>): Contender {
   return (samples) =>
-    inLab(async (lab, launch) => {
-      lab.run('switch', 'ip link add a0 up type veth peer name a1');
-      lab.run('switch', 'ip link set a1 up');
-      const forwarder = await start(launch);
-      inject(lab, 'a1');
-      return sampleRate(samples, () => forwarder.received('a0'));
-    });
+    inLab(async (lab, launch) => sampleRate(samples, (await closeLoop(lab, kind, () => start(launch))).count));
+}
+
+function closedLoop(name: 'xdp' | 'tap', atLeast: number): Workload {
+  const kind = name === 'xdp' ? 'veth' : 'tap';
+  const device = (n: number): string =>
+    name === 'xdp' ? `net_af_xdp${n},iface=a${n},busy_budget=0` : `net_tap${n},iface=a${n}`;
+  return {
+    name,
+    title: `${name === 'xdp' ? 'AF_XDP' : 'TAP'} closed loop, 1,000 rules against none`,
+    unit: 'Mpps',
+    needs: ['root', 'dpdk-testpmd', 'tc'],
+    peer: 'testpmd',
+    target: { atLeast },
+    prepare: (file) => ({
+      weir: circulate(kind, (launch) =>
+        startWeir(launch, '--port', `${name}:a0`, `${name}:a1`, '--rules', loopRules(file)),
+      ),
+      peer: circulate(kind, (launch) => startTestpmd(launch, [0, 1].map(device))),
+    }),
+  };
 }
 
 export const CLOSED_LOOP_WORKLOADS: Workload[] = [
-  {
-    name: 'xdp',
-    title: 'AF_XDP closed loop, 1,000 rules against none',
-    unit: 'Mpps',
-    needs: ['root', 'dpdk-testpmd'],
-    peer: 'testpmd',
-    target: { atLeast: 0.9 },
-    prepare(file) {
-      const rules = file(
-        'rules.flow',
-        weirRules(FLOWS, () => 'count / set_mac_src mac_addr 02:00:00:00:00:07 / port_id id 1'),
-      );
-      return {
-        weir: circulate((launch) => startWeir(launch, '--port', 'xdp:a0', 'xdp:a1', '--rules', rules)),
-        peer: circulate((launch) =>
-          startTestpmd(
-            launch,
-            [0, 1].map((n) => `net_af_xdp${n},iface=a${n},busy_budget=0`),
-          ),
-        ),
-      };
-    },
-  },
+  closedLoop('xdp', 1.05),
+  closedLoop('tap', 2.5),
   {
     name: 'idle',
     title: 'Idle, with an AF_XDP and a TAP port',

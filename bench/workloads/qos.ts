@@ -1,11 +1,12 @@
 /** What meters and the scheduler cost. */
-import { execFileSync, execSync } from 'node:child_process';
+
 import { fileURLToPath } from 'node:url';
 import type { Forwarder } from 'weir-forwarder';
 import { pcap } from '../../tools/packets.js';
 import { loopToNull } from '../contenders.js';
 import { flows, frame, shuffled } from '../flows.js';
-import { FORWARDING_CPU } from '../measure.js';
+import { pinned } from '../measure.js';
+import { buildPeer, eal } from '../peers/dpdk-program.js';
 import type { Contender, Scratch, Workload } from '../workload.js';
 
 const RULES = 100_000;
@@ -29,29 +30,14 @@ function addRules(weir: Forwarder, metered: boolean): void {
   }
 }
 
-function pinned(words: string[]): number[] {
-  const output = execFileSync('taskset', ['-c', `${FORWARDING_CPU}`, ...words], { encoding: 'utf8', stdio: 'pipe' });
-  return Array.from(output.matchAll(/^rate (.*)/gm), ([, rate]) => Number(rate));
-}
-
 const weirScheduler =
   (leaves: number): Contender =>
   async (samples) =>
     pinned([process.execPath, '--import', 'tsx', beside('../scheduler.ts'), `${leaves / 16}`, `${samples}`]);
 
 function rteSched(file: Scratch, leaves: number): Contender {
-  const flags = execSync('pkg-config --cflags --libs libdpdk', { encoding: 'utf8' }).trim().split(/\s+/);
-  execFileSync('cc', [
-    '-O3',
-    '-march=native',
-    '-DALLOW_EXPERIMENTAL_API',
-    beside('../peers/rte-sched.c'),
-    '-o',
-    file('rte-sched'),
-    ...flags,
-  ]);
-  const options = `-l ${FORWARDING_CPU} --no-huge -m 512 --no-pci --no-shconf --no-telemetry --`.split(' ');
-  return async (samples) => pinned([file('rte-sched'), ...options, `${leaves / 16}`, `${samples}`]);
+  const program = buildPeer(file, 'rte-sched');
+  return async (samples) => pinned([program, ...eal(512), '--', `${leaves / 16}`, `${samples}`]);
 }
 
 export const QOS_WORKLOADS: Workload[] = [
