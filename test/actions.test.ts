@@ -217,3 +217,18 @@ test('an isolated port drops what no rule gives a queue', () => {
   expect(rig.send([v6()])).toHaveLength(1);
   expect(rig.refusal('flow create 0 ingress pattern end actions send_to_kernel / end')).toContain('kernel=NAME');
 });
+
+test.for([
+  ['count / dec_ttl / set_tp_src port 9', true],
+  ['of_push_vlan ethertype 0x8100', true],
+  ['modify_field op set dst_type ipv4_dscp src_type value src_value 0a width 6', true],
+  ['modify_field op set dst_type start dst_offset 480 src_type value src_value 5a width 8', undefined],
+  ['raw_decap / raw_encap', undefined],
+])('after %s, whether a segment from a TAP port may be joined again is %s', ([actions, isSegment]) => {
+  const rig = new Rig();
+  rig.script(`set raw_decap eth / ipv4 / end_set
+    set raw_encap eth / ipv6 proto is 6 / end_set
+    flow create 0 ingress pattern eth / ipv4 / tcp / end actions ${actions} / end`);
+  const bytes = ethernet({}, ipv4({}, tcp({}, Buffer.alloc(100))));
+  expect(rig.pass({ bytes, isSegment: true }).isSegment).toBe(isSegment);
+});

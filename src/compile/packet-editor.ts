@@ -2,7 +2,7 @@
 
 import type { Direction, Slot } from '../flow/shape.js';
 import { get, put } from '../memory/access.js';
-import { Drop, type DropReason, Packet, Stage } from '../memory/packet.js';
+import { Drop, type DropReason, Flag, Packet, Stage } from '../memory/packet.js';
 import { Port } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import { type Layer, layer, WITH_PSEUDO_HEADER } from '../protocol/catalogue.js';
@@ -153,12 +153,15 @@ export class PacketEditor implements Subject {
     });
   }
 
-  /** Call after a step that moves headers or changes what follows what. */
-  forgetHeaders(): void {
+  /**
+   * Call after a step that moves headers or changes what follows what. The packet is no longer known to be usual, nor to have
+   * right checksums unless the step is sure of them.
+   */
+  forgetHeaders({ keepsChecksums = false } = {}): void {
     const { f, packet } = this;
     this.forgetTunnels();
     this.usual = undefined;
-    put(f, packet, Packet.flags, get(packet, Packet.flags).and(~USUAL));
+    put(f, packet, Packet.flags, get(packet, Packet.flags).and(~(USUAL | (keepsChecksums ? 0 : Flag.segment))));
   }
 
   /** Call after a step that may change what follows TCP or UDP. */

@@ -36,8 +36,8 @@ export class GroupTree implements Chore {
     this.fell();
   }
 
-  /** The clock is read here and not at each change, of which there may be a million. */
-  get due(): number {
+  /** Takes note of the changes since the last call. So the clock is read here, and not at each of a million changes. */
+  due(): number {
     if (this.isDisturbed) this.quietAt = performance.now() + QUIET_MILLISECONDS;
     this.isDisturbed = false;
     return this.quietAt;

@@ -16,7 +16,7 @@ const STEPS_TO_A_LOOK = 16;
 /** Work that is done in small steps, when there is nothing else to do. */
 export interface Chore {
   /** When it may begin, by `performance.now()`. */
-  readonly due: number;
+  due(): number;
   /** Returns whether there is more to do. */
   step(): boolean;
 }
@@ -72,7 +72,7 @@ export class Workshop implements ClassifierContext {
   doChores(now = performance.now()): boolean {
     const end = performance.now() + CHORE_MILLISECONDS;
     for (const chore of this.chores) {
-      if (chore.due > now) continue;
+      if (chore.due() > now) continue;
       for (let steps = 1; chore.step(); steps++)
         if (steps % STEPS_TO_A_LOOK === 0 && performance.now() > end) return true;
       this.chores.delete(chore);

@@ -84,7 +84,7 @@ export const Flag = {
   passed: 16,
   skipsCongestion: 32,
   colored: 64,
-  /** It was cut from a larger TCP packet, so its checksum is known to be right. */
+  /** It was cut from a larger TCP packet, and its checksums are still known to be right. So it may be joined again. */
   segment: 128,
   /** See compile/usual.ts. */
   usualTcp: 256,

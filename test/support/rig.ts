@@ -138,7 +138,12 @@ export class Rig {
       }
       return count;
     };
-    const stage = new ReceiveStage(this.context, port, { receive }, this.pipeline);
+    const label = (list, count) => {
+      for (const [n, packet] of arena.u32.subarray(list / 4, list / 4 + count).entries())
+        if (packets[next - count + n].isSegment)
+          arena.set16(packet, Packet.flags, arena.get16(packet, Packet.flags) | Flag.segment);
+    };
+    const stage = new ReceiveStage(this.context, port, { receive, label }, this.pipeline);
     this.sent = [];
     while (next < packets.length && !stage.paused) stage.run();
     return this.sent;
@@ -196,6 +201,7 @@ export class Rig {
             queue: arena.get32(packet, Packet.queue),
             mark: arena.get16(packet, Packet.flags) & Flag.marked ? arena.get32(packet, Packet.mark) : undefined,
             flagged: arena.get16(packet, Packet.flags) & Flag.flagged ? true : undefined,
+            isSegment: arena.get16(packet, Packet.flags) & Flag.segment ? true : undefined,
             bytes: Buffer.from(arena.bytes(arena.get32(packet, Packet.data), arena.get32(packet, Packet.length))),
           },
           'time',

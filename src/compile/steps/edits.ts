@@ -1,7 +1,9 @@
 /** The steps that change fields where they are. */
+
 import type { Edit, Place } from '../../flow/shape.js';
 import { ETHERNET } from '../../protocol/catalogue.js';
 import type { Bits, Header } from '../../protocol/header.js';
+import { eth } from '../../protocol/headers/ethernet.js';
 import { type I32, i32, i64, load8, load16, load32 } from '../../wasm/expression.js';
 import { readBits, writeBits } from '../fields.js';
 import { readMetadata, writeMetadata } from '../metadata.js';
@@ -72,7 +74,8 @@ function modify(editor: PacketEditor, step: Modify): void {
         }
       }),
   );
-  editor.forgetHeaders();
+  // Bits that are counted from the frame's start belong to no header, so nothing was mended.
+  editor.forgetHeaders({ keepsChecksums: target.layers[0].headers[0].name === eth.name });
 }
 
 export function edit(editor: PacketEditor, step: Edit): void {

@@ -131,5 +131,5 @@ export function relabel(
         editor.splice(at, change);
       });
   }
-  editor.forgetHeaders();
+  editor.forgetHeaders({ keepsChecksums: step.do === 'pushVlan' || step.do === 'popVlan' });
 }

@@ -51,7 +51,7 @@ export class Offload {
 
   /** The bytes of headers that each segment of a frame repeats, or 0 if it is to stay whole. */
   headersOf(header: number): number {
-    if (this.arena.get8(header, VirtioHeader.kind) === 0) return 0;
+    if (this.arena.get8(header, VirtioHeader.kind) === 0 || !this.needsChecksum(header)) return 0;
     const tcp = this.arena.get16(header, VirtioHeader.checksumFrom);
     return tcp + 4 * (this.u8[header + VirtioHeader.SIZE + tcp + Tcp.size] >> 4);
   }
@@ -59,7 +59,7 @@ export class Offload {
   /** For a copy of a frame that stays whole. */
   finishChecksum(header: number, frame: number, length: number): void {
     const { arena } = this;
-    if (!(arena.get8(header, VirtioHeader.flags) & K.VIRTIO_NET_HDR_F_NEEDS_CSUM)) return;
+    if (!this.needsChecksum(header)) return;
     const from = frame + arena.get16(header, VirtioHeader.checksumFrom);
     const at = from + arena.get16(header, VirtioHeader.checksumAt);
     if (at + 2 <= frame + length)
@@ -133,6 +133,11 @@ export class Offload {
     arena.set16(header, VirtioHeader.checksumFrom, tcp - frame);
     arena.set16(header, VirtioHeader.checksumAt, Tcp.checksum);
     return count;
+  }
+
+  /** Only then does the header say where the transport header is. */
+  private needsChecksum(header: number): boolean {
+    return (this.arena.get8(header, VirtioHeader.flags) & K.VIRTIO_NET_HDR_F_NEEDS_CSUM) !== 0;
   }
 
   /** Whether a packet is just what cutting would give as the nth segment after a frame, but for PSH. */
