@@ -1,4 +1,4 @@
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { FlowError, runScript } from '../src/index.js';
 import { ethernet, ipv4, udp } from '../tools/packets.js';
 import { Rig } from './support/rig.js';
@@ -219,3 +219,17 @@ test.for(['op is 8', 'a_type is 200', 'b_type mask 255', 'width last 8'])(
     );
   },
 );
+
+test('lines that can never repeat each other, such as routes, are seldom compiled into expressions', () => {
+  const rig = new Rig();
+  const lines = Array.from({ length: 4000 }, (_, n) => {
+    const match = n % 2 ? `spec 10.${n >> 8}.${n & 255}.0 dst prefix 24` : `is 11.${n >> 8}.${n & 255}.0`;
+    return `flow create 0 ingress pattern eth / ipv4 dst ${match} / end actions drop / end`;
+  });
+  const construct = vi.fn(Reflect.construct);
+  vi.stubGlobal('RegExp', new Proxy(RegExp, { construct }));
+  onTestFinished(() => vi.unstubAllGlobals());
+  rig.script(lines.join('\n'));
+  expect(construct.mock.calls.length).toBeLessThan(100);
+  expect(rig.flow.list(0)).toHaveLength(4000);
+});

@@ -11,8 +11,11 @@ import type { SetBuffer } from './buffer-set.js';
 import { type Hole, readValue, type Words } from './words.js';
 
 const MOST_REMEMBERED = 8;
-/** After this many lines in a row that nothing fitted, only one in this many is remembered. */
-const PATIENCE = 16;
+/**
+ * Remembering a line costs as much as parsing a hundred, and is of no use where masks or prefixes differ, as in routes. So it
+ * is paid for from a credit, which lines earn slowly, and faster when they fit.
+ */
+const Credit = { most: 16, forLine: 1 / 1024, forFit: 1 / 64 };
 
 interface Pattern {
   readonly text: RegExp;
@@ -23,7 +26,7 @@ interface Pattern {
 
 export class Repeats {
   private patterns: Pattern[] = [];
-  private misses = 0;
+  private credit = Credit.most;
 
   constructor(private readonly flow: Flows) {}
 
@@ -33,8 +36,9 @@ export class Repeats {
   }
 
   remember(words: Words, rule: Rule, prepared: PreparedRule, buffers: readonly SetBuffer[]): void {
-    if (rule.userId !== undefined || words.lacksMasks || (++this.misses > PATIENCE && this.misses % PATIENCE !== 0))
-      return;
+    this.credit = Math.min(this.credit + Credit.forLine, Credit.most);
+    if (rule.userId !== undefined || words.lacksMasks || this.credit < 1) return;
+    this.credit--;
     const open = words.holes.flatMap(({ word, type, owner, key }) => {
       const item = rule.pattern.indexOf(owner as never);
       const target = item < 0 ? owner : prepared.openCondition(item, key);
@@ -66,7 +70,7 @@ export class Repeats {
         holes[n].target[holes[n].key] = value;
       }
       try {
-        this.misses = 0;
+        this.credit += Credit.forFit;
         return this.flow.createSoon(prepared, (error, id) => done(error, id, prepared.scope.port, buffers));
       } catch (error) {
         if (!(error instanceof FlowError)) throw error;

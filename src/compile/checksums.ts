@@ -3,8 +3,8 @@
  * are summed and stored as the machine loads them.
  */
 
-import type { Checksum, Header } from '../protocol/header.js';
-import { chunks, type I32, i32, load16, loadBytes, select, swap32 } from '../wasm/expression.js';
+import type { Bits, Checksum, Header } from '../protocol/header.js';
+import { chunks, type I32, i32, load8, load16, loadBytes, select, swap32 } from '../wasm/expression.js';
 import type { FunctionBuilder, Local } from '../wasm/function.js';
 import { load128, splat16, type V128 } from '../wasm/vector.js';
 
@@ -84,10 +84,18 @@ export function adjustChecksum(f: FunctionBuilder, header: I32, checksum: Checks
   else update();
 }
 
-/** Runs `edit`, and returns the change that it made to some 16-bit words, for `adjustChecksum`. */
-export function changeOf(f: FunctionBuilder, header: I32, offset: number, size: number, edit: () => void): Local {
-  const change = f.let('change', i32(0xffff * (size / 2 + 1)).sub(sumWords(header, offset, size)));
+/** Runs `edit`, which alters these bits, and returns the change that it made to their 16-bit words, for `adjustChecksum`. */
+export function changeOf(f: FunctionBuilder, header: I32, { offset, width }: Bits, edit: () => void): Local {
+  const [first, end] = [offset >> 3, Math.ceil((offset + width) / 8)];
+  // A load of a word waits long if only half of it has just been stored.
+  const sum = (): I32 =>
+    offset % 16 === 0 && width % 16 === 0
+      ? sumWords(header, first, end - first)
+      : Array.from({ length: end - first }, (_, n) => load8(header, first + n).shl(((first + n) % 2) * 8)).reduce(
+          (all, byte) => all.add(byte),
+        );
+  const change = f.let('change', i32(0xffff * (Math.ceil(width / 16) + 2)).sub(sum()));
   edit();
-  change.increase(sumWords(header, offset, size));
+  change.increase(sum());
   return change;
 }

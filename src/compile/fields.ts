@@ -22,6 +22,10 @@ export function readBits(f: FunctionBuilder, header: I32, { offset, width }: Bit
 
 /** Replaces a field of up to 32 bits with the low bits of a value. */
 export function writeBits(f: FunctionBuilder, header: I32, { offset, width }: Bits, value: I32): void {
+  if (offset % 8 === 0 && (width === 16 || width === 32)) {
+    f.store(width / 8, header, offset / 8, (width === 16 ? swap16 : swap32)(f.let('value', value.and(2 ** width - 1))));
+    return;
+  }
   const last = (offset + width - 1) >> 3;
   const spare = (last + 1) * 8 - offset - width;
   const [shifted, mask] = [f.let('shifted', value.wide().shl(spare)), (2n ** BigInt(width) - 1n) << BigInt(spare)];

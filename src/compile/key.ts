@@ -188,22 +188,24 @@ export class Probes {
     });
   }
 
-  /** Reads an address for each probe in a loop that is so short that all their cache misses overlap. */
-  warm(...addresses: ((probe: I32) => I32)[]): void {
-    const sum = this.f.let('sum', 0);
+  /**
+   * Reads at some offsets from each probe's candidate, in a loop that is so short that the cache misses overlap. How many do
+   * is limited by the loads that the processor can have under way, so each load counts.
+   */
+  warm(...offsets: number[]): void {
+    const { f } = this;
+    const sum = f.let('sum', 0);
     this.each((probe) => {
-      for (const addressOf of addresses) sum.increase(load32(addressOf(probe)));
+      const candidate = f.let('candidate', get(probe, Probe.candidate));
+      const address = offsets.some((offset) => offset < 0) ? f.let('address', max(candidate, ROOT)) : candidate;
+      for (const offset of offsets) sum.increase(load32(address.add(offset)));
     });
-    put(this.f, this.worker, WorkerRecord.scratch, sum);
+    put(f, this.worker, WorkerRecord.scratch, sum);
   }
 
   /** For a table that is too large for the cache: reads the candidate rules, each of which may lie across two lines. */
   warmCandidates(): void {
-    const candidate = (probe: I32): I32 => max(this.f.let('rule', get(probe, Probe.candidate)), ROOT);
-    this.warm(
-      (probe) => candidate(probe).sub(TYPICAL_ACTION_DATA),
-      (probe) => candidate(probe).add(RuleRecord.SIZE + Math.max(0, this.shape.keySize - 4)),
-    );
+    this.warm(-TYPICAL_ACTION_DATA, RuleRecord.SIZE + Math.max(0, this.shape.keySize - 4));
     put(this.f, this.worker, WorkerRecord.cold, 1);
   }
 

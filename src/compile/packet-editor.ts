@@ -218,17 +218,14 @@ export class PacketEditor implements Subject {
           change(base, header);
           return;
         }
-        const first = (bits.offset >> 4) * 2;
-        const own = changeOf(f, base, first, Math.ceil((bits.offset + bits.width) / 16) * 2 - first, () =>
-          change(base, header),
-        );
+        const own = changeOf(f, base, bits, () => change(base, header));
         // A tunnel's checksum covers the inner checksums too, so their changes add up on the way out.
         const total = f.let('total', own);
         const mend = (start: I32, checksum: Checksum | undefined, by: I32): void => {
           if (!checksum) return;
           const adjust = (): void => adjustChecksum(f, start, checksum, by);
           if (tunnels.length === 0) adjust();
-          else total.increase(changeOf(f, start, checksum.at, 2, adjust));
+          else total.increase(changeOf(f, start, { offset: checksum.at * 8, width: 16 }, adjust));
         };
         if (above && inPseudoHeader(header)) {
           const transport = above.positions[layers.length + 1];

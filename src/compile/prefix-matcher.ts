@@ -18,12 +18,13 @@ export function prefixMatcher(f: FunctionBuilder, shape: MatchShape, worker: I32
   const probes = new Probes(f, shape, worker);
   const byte = (probe: I32, level: number): I32 => load8(probe, Probe.key.offset + level);
 
-  // The first two levels are small enough to stay in the cache. The third has a pass of its own, so that its misses overlap.
+  // The first two levels are small enough to stay in the cache. The third and the rules have passes of their own, so that their misses overlap.
   probes.gather(table, stop, (probe, [address]) => {
     const first = load32(root.add(address.narrow().and(0xff).shl(2)));
     put(f, probe, Probe.candidate, descend(f, root, first, address.narrow().shr(8).and(0xff)));
   });
   probes.each((probe) => put(f, probe, Probe.candidate, descend(f, root, get(probe, Probe.candidate), byte(probe, 2))));
+  probes.warm(0);
   probes.each((probe) => {
     const rule = f.let('rule', get(probe, Probe.candidate));
     f.if(rule.and(1), () => rule.set(load32(rule.sub(1).add(byte(probe, 3).shl(2)))));

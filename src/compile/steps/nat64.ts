@@ -102,7 +102,7 @@ export function translate(editor: PacketEditor, version: 4 | 6): void {
         const newPseudo = f.let('newPseudo', pseudo(to.ip, network, counterpart(header)));
         const retype = (): void =>
           f.store(1, start, 0, select(load8(start).eq(from.request), i32(to.request), to.reply));
-        const change = header === from.icmp ? changeOf(f, start, 0, 2, retype) : i32(0xffff);
+        const change = header === from.icmp ? changeOf(f, start, { offset: 0, width: 8 }, retype) : i32(0xffff);
         const adjust = (): void => adjustChecksum(f, start, checksum, change.add(newPseudo).add(oldPseudo.xor(0xffff)));
         // IPv6 has no UDP without a checksum.
         const compute = (): void => storeChecksum(f, start, checksum, newPseudo.add(sumBytes(f, start, ip.end)));
