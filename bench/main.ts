@@ -82,9 +82,16 @@ console.log(`${machine}\n`);
 const results: Result[] = [];
 for (const workload of chosen) {
   const missing = workload.needs.filter(lacks).map((need) => (need === 'data' ? 'WEIR_DATA' : need));
-  if (missing.length > 0) console.log(`${workload.title}\n  skipped: needs ${missing.join(' and ')}`);
-  else
-    console.log(formatResult(results[results.push(await measure(workload, workload.rounds ?? rounds, samples)) - 1]));
+  try {
+    if (missing.length > 0) console.log(`${workload.title}\n  skipped: needs ${missing.join(' and ')}`);
+    else {
+      results.push(await measure(workload, workload.rounds ?? rounds, samples));
+      console.log(formatResult(results[results.length - 1]));
+    }
+  } catch (error) {
+    console.log(`${workload.title}\n  FAILED: ${error}`);
+    process.exitCode = 1;
+  }
 }
 for (const path of [json, chart]) mkdirSync(dirname(path), { recursive: true });
 const charted = results.filter((result) => FORWARDING.some(({ name }) => name === result.name));

@@ -2,6 +2,7 @@ import { closeSync, openSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { inNamespace, readLink } from '../../src/linux/interface.js';
 import { check, libc, withPointer } from '../../src/linux/libc.js';
+import { nap } from '../../src/memory/arena.js';
 import type { Lab, LinkKind } from '../../tools/lab.js';
 import { startWeir } from '../contenders.js';
 import { flows, frame, shuffled, weirRules } from '../flows.js';
@@ -16,6 +17,7 @@ import type { Contender, Scratch, Workload } from '../workload.js';
 
 const AF_PACKET = 17;
 const SOCK_RAW = 3;
+const MOST_REFUSALS = 300;
 const FLOWS = flows(1000);
 
 export const loopRules = (file: Scratch): string =>
@@ -26,6 +28,9 @@ export const loopRules = (file: Scratch): string =>
 
 /** Sends the frames out of an interface. */
 function inject(lab: Lab, name: string): void {
+  const frames = shuffled(FLOWS)
+    .slice(0, 256)
+    .map((flow) => frame(flow));
   const namespace = openSync(`/run/netns/${lab.namespace('switch')}`, 'r');
   inNamespace(namespace, () => {
     const socket = check(libc.socket(AF_PACKET, SOCK_RAW, 0), 'opening a packet socket');
@@ -33,12 +38,12 @@ function inject(lab: Lab, name: string): void {
     address.writeUInt16LE(AF_PACKET);
     address.writeInt32LE(readLink(name)?.index ?? 0, 4);
     check(libc.bind(socket, address, address.length), `binding to ${name}`);
-    for (const flow of shuffled(FLOWS).slice(0, 256)) {
-      const bytes = frame(flow);
-      check(
-        withPointer(bytes, (pointer) => libc.write(socket, pointer, bytes.length)),
-        'injecting',
-      );
+    // A veth device that is not ready refuses frames with ENOBUFS.
+    for (let [sent, tries] = [0, 0]; sent < frames.length; tries++) {
+      const result = withPointer(frames[sent], (pointer) => libc.write(socket, pointer, frames[sent].length));
+      if (result >= 0) sent++;
+      else if (tries < frames.length + MOST_REFUSALS) nap(10);
+      else check(result, 'injecting');
     }
     libc.close(socket);
   });

@@ -22,6 +22,8 @@ export interface PortKernels {
   /** It copies whole cache lines, counted from the start. */
   copy(to: number, from: number, length: number): void;
   copyAndSum(to: number, from: number, length: number): number;
+  /** Compares 32 bytes, and returns a bit for each byte of the 16-bit words that differ. */
+  differences(one: number, other: number): number;
   /** Copies a tape's packets into frames from `record` on, and returns the record to go on from. */
   playTape(list: number, count: number, record: number): number;
 }

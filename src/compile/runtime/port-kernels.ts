@@ -82,6 +82,11 @@ export function definePortKernels(module: ModuleBuilder): void {
     sumBytes(f, from, f.let('end', from.add(length)), to),
   );
 
+  module.function('differences', ['one', 'other'], (_, one, other) => {
+    const [low, high] = [0, 16].map((at) => load128(one, at).eq16(load128(other, at)).bitmask8());
+    return low.or(high.shl(16)).not();
+  });
+
   module.function('finishChecksums', ['list', 'count'], (f, list, count) =>
     eachPacket(f, list, count, (packet, done) => {
       // In a tunnel it is the inner checksum that is left, and the outer one already allows for its final value.

@@ -29,9 +29,17 @@ const K = VIRTIO_CONSTANTS;
 
 const Ipv4 = { length: 2, id: 4, fragment: 6, protocol: 9, checksum: 10, addresses: 12, SIZE: 20 };
 const Ipv6 = { length: 4, protocol: 6, addresses: 8, SIZE: 40 };
-const Tcp = { sequence: 4, acknowledgement: 8, size: 12, flags: 13, window: 14, checksum: 16, urgent: 18, PROTOCOL: 6 };
+const Tcp = { sequence: 4, size: 12, flags: 13, checksum: 16, PROTOCOL: 6 };
 const [FIN, PSH, ACK, CWR] = [0x01, 0x08, 0x10, 0x80];
 const TAG_TYPES = vlan.selectedBy.ethertype ?? [];
+
+/** For each header, a bit for each byte that need not be the same in all segments. */
+const bytesAt = (offset: number, count = 2): number => ((1 << count) - 1) << offset;
+const Varying = {
+  ipv4: bytesAt(Ipv4.length) | bytesAt(Ipv4.id) | bytesAt(Ipv4.checksum),
+  ipv6: bytesAt(Ipv6.length),
+  tcp: bytesAt(Tcp.sequence, 4) | bytesAt(Tcp.size) | bytesAt(Tcp.checksum),
+};
 
 /** Sums are of words in the machine's order, as the compiled code makes them. */
 const fold = (sum: number): number => sum % 0xffff || 0xffff;
@@ -152,26 +160,26 @@ export class Offload {
   ): boolean {
     const { arena, view, u8 } = this;
     const away = arena.get32(packet, Packet.data) - frame;
+    const end = frame + arena.get32(packet, Packet.length);
     const isIpv6 = u8[ip] >> 4 === 6;
     return (
       (arena.get16(packet, Packet.flags) & Flag.segment) !== 0 &&
-      this.tcpHeader(ip + away, frame + away + arena.get32(packet, Packet.length)) === tcp + away &&
-      this.same(frame, ip + (isIpv6 ? Ipv6 : Ipv4).length, away) &&
+      this.same(frame, ip, away, 0) &&
+      this.same(ip, tcp, away, isIpv6 ? Varying.ipv6 : Varying.ipv4) &&
+      this.same(tcp, frame + headers, away, Varying.tcp) &&
+      view.getUint16(ip + away + (isIpv6 ? Ipv6.length : Ipv4.length)) === end - (isIpv6 ? tcp : ip) &&
       (isIpv6 || view.getUint16(ip + away + Ipv4.id) === ((view.getUint16(ip + Ipv4.id) + nth) & 0xffff)) &&
-      this.same(ip + Ipv4.fragment, ip + (isIpv6 ? Ipv6.addresses : Ipv4.checksum), away) &&
-      this.same(ip + (isIpv6 ? Ipv6 : Ipv4).addresses, tcp + Tcp.sequence, away) &&
       view.getInt32(tcp + away + Tcp.sequence) === ((view.getInt32(tcp + Tcp.sequence) + done) | 0) &&
-      this.same(tcp + Tcp.acknowledgement, tcp + Tcp.size, away) &&
-      u8[tcp + away + Tcp.size] === u8[tcp + Tcp.size] &&
-      (u8[tcp + away + Tcp.flags] & ~PSH) === ACK &&
-      this.same(tcp + Tcp.window, tcp + Tcp.checksum, away) &&
-      this.same(tcp + Tcp.urgent, frame + headers, away)
+      (view.getUint16(tcp + away + Tcp.size) & ~PSH) === view.getUint16(tcp + Tcp.size)
     );
   }
 
-  private same(from: number, to: number, away: number): boolean {
-    for (let at = from; at < to; at += 2)
-      if (this.view.getUint16(at, true) !== this.view.getUint16(at + away, true)) return false;
+  /** Whether a header is repeated `away` bytes on, but for those of its first 32 bytes that are `varying`. */
+  private same(from: number, to: number, away: number, varying: number): boolean {
+    for (let at = from; at < to; at += 32) {
+      const differences = this.kernels.differences(at | 0, (at + away) | 0) & ~(at === from ? varying : 0);
+      if (differences << Math.max(0, at + 32 - to) !== 0) return false;
+    }
     return true;
   }
 
