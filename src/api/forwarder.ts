@@ -112,6 +112,8 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
     const { port1, port2: port } = new MessageChannel();
     const workerData: ControlTask = { memory: arena.memory, settings, port };
     const control = new Worker(entryPoint('control'), { workerData, transferList: [port], execArgv: [] });
+    // While that thread starts, this one has nothing else to do.
+    loadPiscina();
     const early = await opened(control);
     const forwarder = new Forwarder(control, new Connection(arena, port1), settings.limits);
     // After the caller has had the chance to listen.

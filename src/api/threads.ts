@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module';
 import type { Piscina } from 'piscina';
 
-/** Only a forwarder that starts needs it. */
+/** It takes 20 ms, which commands that open no forwarder are spared. */
 export const loadPiscina = (): typeof Piscina => createRequire(import.meta.url)('piscina');
 
 /** Where the threads' entry points are. They are always built JavaScript, even when this file is run from source. */
