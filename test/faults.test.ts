@@ -11,6 +11,7 @@ import { serveControl } from '../src/cli/control-socket.js';
 import { methodsOf } from '../src/cli/methods.js';
 import { runScript } from '../src/command/script.js';
 import { ROOT, Root, Rulebook } from '../src/memory/root.js';
+import { BURST } from '../src/memory/worker-record.js';
 import { ethernet, ipv4, pcap, readPcap, udp } from '../tools/packets.js';
 import { background, expectBalanced, start, until, WEIR, weir } from './support/cli.js';
 import { bridge, expectTransfer, openLab } from './support/hosts.js';
@@ -48,7 +49,7 @@ const kill = (forwarder, index) =>
     }
   });
 
-test('a worker that traps is replaced, logged and counted, and its frames come back', async () => {
+test('a worker that traps is replaced, logged and counted, and its frames come back, even if that happens at once', async () => {
   const { forwarder, logs, sent } = await running(
     { ports: [LOOP(), 'null'] },
     'flow create 0 transfer pattern end actions count / end',
@@ -58,13 +59,15 @@ test('a worker that traps is replaced, logged and counted, and its frames come b
   const table = arena.u32[(arena.get32(group, GroupRecord.tables) + List.entries.offset) / 4];
   const matcher = arena.get32(table, TableRecord.matcher);
   arena.set32(table, TableRecord.matcher, 0);
-  await until(() => logs.length > 0);
-  arena.set32(table, TableRecord.matcher, matcher);
+  forwarder.on('log', () => logs.length === 20 && arena.set32(table, TableRecord.matcher, matcher));
+  await until(() => logs.length === 20);
   const before = sent();
   await until(() => sent() > before);
   await forwarder.stop();
-  expect(logs).toEqual([expect.stringMatching(/^worker0 has died \(.*function.*\), and is being replaced/)]);
-  expect(forwarder.statistics()).toMatchObject({ workers: { restarts: 1 }, drops: { 'worker-fault': 64 } });
+  expect(logs).toEqual(
+    Array(20).fill(expect.stringMatching(/^worker0 has died \(.*function.*\), and is being replaced/)),
+  );
+  expect(forwarder.statistics()).toMatchObject({ workers: { restarts: 20 }, drops: { 'worker-fault': 20 * BURST } });
   expectBalanced(forwarder.statistics());
 });
 

@@ -15,7 +15,7 @@ export class WorkerPool {
   readonly ready: Promise<void>;
   /** Settles when every worker has returned, or one could not be started. */
   readonly finished: Promise<unknown>;
-  private readonly pool: Piscina<WorkerTask, void>;
+  private readonly pool: Piscina<WorkerTask, string | undefined>;
   /** By name: what ends the thread of each task, and the tasks that have come as far as forwarding. */
   private readonly switches = new Map<string, AbortController>();
   private readonly running = new Set<string>();
@@ -63,18 +63,21 @@ export class WorkerPool {
     for (;;) {
       const abort = new AbortController();
       this.switches.set(name, abort);
-      try {
-        return await this.launch(index, abort.signal);
-      } catch (error) {
-        if (this.destroyed || !this.running.delete(name)) throw error;
-        const fate = abort.signal.aborted ? 'was ended' : `has died (${(error as Error).message})`;
-        this.emit({ type: 'log', level: 'warning', message: `${shortName({ name })} ${fate}, and is being replaced` });
-      }
+      const fault = await this.launch(index, abort.signal).catch((error: Error) => {
+        if (this.destroyed || !this.running.has(name)) throw error;
+        return error.message;
+      });
+      if (fault === undefined) return;
+      // Word that it had started comes by another channel, so after a quick fault it may still be on its way.
+      while (!this.running.delete(name) && !this.destroyed) await sleep(RETRY_MILLISECONDS);
+      if (this.destroyed) return;
+      const fate = abort.signal.aborted ? 'was ended' : `has died (${fault})`;
+      this.emit({ type: 'log', level: 'warning', message: `${shortName({ name })} ${fate}, and is being replaced` });
       while (!this.connection.call('recoverWorker', index)) await sleep(RETRY_MILLISECONDS).then(() => setImmediate());
     }
   }
 
-  private launch(index: number, signal: AbortSignal): Promise<void> {
+  private launch(index: number, signal: AbortSignal): Promise<string | undefined> {
     const [parts, orders] = [new MessageChannel(), new MessageChannel()];
     const briefing = this.connection.call('briefWorker', index, parts.port1, orders.port1);
     return this.pool.run(

@@ -10,7 +10,8 @@ import { WorkerRecord, WorkerState } from '../memory/worker-record.js';
 
 const post = (event: ThreadEvent): void => parentPort?.postMessage(event);
 
-export default function forward(task: WorkerTask): void {
+/** It throws if it cannot start, and returns the message of a fault that came later. */
+export default function forward(task: WorkerTask): string | undefined {
   nameThread(task.plan.name);
   const context = new WorkerContext(task, (level, message) => post({ type: 'log', level, message }));
   const worker = new Worker(context, task);
@@ -22,9 +23,10 @@ export default function forward(task: WorkerTask): void {
   try {
     worker.run();
     become(WorkerState.finished);
+    return undefined;
   } catch (error) {
     become(WorkerState.failed);
-    throw error;
+    return (error as Error).message;
   } finally {
     for (const line of [task.parts, task.orders]) line.close();
   }
