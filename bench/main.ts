@@ -77,6 +77,9 @@ const chosen = WORKLOADS.filter(
 );
 if (chosen.length === 0) program.error('no workload has such a name: see --help');
 
+// Extra certificates, which Weir has no use for, would add a tenth of a second to each start of Node.
+delete process.env.NODE_EXTRA_CA_CERTS;
+
 const machine = describeMachine();
 console.log(`${machine}\n`);
 const results: Result[] = [];

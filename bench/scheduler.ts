@@ -12,8 +12,8 @@ import { Heap } from '../src/memory/heap.js';
 import { Packet } from '../src/memory/packet.js';
 import { Reclaimer } from '../src/memory/reclaimer.js';
 import { ROOT, Root } from '../src/memory/root.js';
-import { BURST, WorkerRecord } from '../src/memory/worker-record.js';
-import { Scheduler } from '../src/qos/scheduler-records.js';
+import { WorkerRecord } from '../src/memory/worker-record.js';
+import { MOST_OUTPUT, Scheduler } from '../src/qos/scheduler-records.js';
 import type { ShaperProfile, TreeNode } from '../src/qos/tree.js';
 import { instantiate, optimise } from '../src/wasm/module.js';
 
@@ -65,7 +65,7 @@ for (let n = 0; n < leaves * BACKLOG; n++) {
 let random = 1;
 
 function turn(): number {
-  const count = kernels.dequeue(scheduler, BURST);
+  const count = kernels.dequeue(scheduler, MOST_OUTPUT);
   for (let n = 0; n < count; n++) {
     random = (Math.imul(random, 1664525) + 1013904223) | 0;
     i32[(i32[(list >>> 2) + n] + Packet.queue.offset) >>> 2] = (random >>> 12) % leaves;

@@ -232,3 +232,10 @@ test.for([
   const bytes = ethernet({}, ipv4({}, tcp({}, Buffer.alloc(100))));
   expect(rig.pass({ bytes, isSegment: true }).isSegment).toBe(isSegment);
 });
+
+test('under full load each packet can still become sixteen', () => {
+  const rig = new Rig();
+  const fates = Array.from({ length: 16 }, (_, n) => `queue index ${n}`).join(' / ');
+  rig.script(`flow create 0 ingress pattern eth / end actions ${fates} / end`);
+  expect(rig.send(Array(256).fill(ethernet({}, ipv4({}, tcp({})))))).toHaveLength(4096);
+});

@@ -24,7 +24,7 @@
 #include <rte_udp.h>
 #include <rte_vxlan.h>
 
-enum { BURST = 64, FILE_HEADER = 24, RECORD_HEADER = 16 };
+enum { BURST = 128, FILE_HEADER = 24, RECORD_HEADER = 16 };
 
 /* The records of TABLE. Addresses and ports are in network order. */
 struct key { uint32_t src, dst; uint16_t src_port, dst_port; };
@@ -135,22 +135,23 @@ static inline uint16_t entropy(const struct rte_ipv4_hdr *ip, const struct rte_u
 	return 0xc000 | ((state * golden >> 32) & 0x3fff);
 }
 
-static void tunnel(struct rte_mbuf **burst)
+/* Does as many packets as rte_hash can look up at once. */
+static inline void tunnel_part(struct rte_mbuf **burst)
 {
-	struct rte_ipv4_hdr *ips[BURST];
-	struct rte_udp_hdr *udps[BURST];
-	struct key keys[BURST];
-	const void *pointers[BURST];
-	void *targets[BURST];
 	uint64_t hits;
+	struct rte_ipv4_hdr *ips[RTE_HASH_LOOKUP_BULK_MAX];
+	struct rte_udp_hdr *udps[RTE_HASH_LOOKUP_BULK_MAX];
+	struct key keys[RTE_HASH_LOOKUP_BULK_MAX];
+	const void *pointers[RTE_HASH_LOOKUP_BULK_MAX];
+	void *targets[RTE_HASH_LOOKUP_BULK_MAX];
 
-	for (int n = 0; n < BURST; n++) {
+	for (int n = 0; n < RTE_HASH_LOOKUP_BULK_MAX; n++) {
 		struct rte_ipv4_hdr *ip = ips[n] = ipv4_of(burst[n]);
 		struct rte_udp_hdr *udp = udps[n] = udp_of(burst[n], ip);
 		keys[n] = udp ? (struct key){ip->src_addr, ip->dst_addr, udp->src_port, udp->dst_port} : (struct key){0};
 		pointers[n] = &keys[n];
 	}
-	rte_hash_lookup_bulk_data(flows, pointers, BURST, &hits, targets);
+	rte_hash_lookup_bulk_data(flows, pointers, RTE_HASH_LOOKUP_BULK_MAX, &hits, targets);
 	for (; hits; hits &= hits - 1) {
 		int n = __builtin_ctzll(hits);
 		struct rte_ipv4_hdr *ip = ips[n];
@@ -169,6 +170,12 @@ static void tunnel(struct rte_mbuf **burst)
 		front->udp.dgram_len = rte_cpu_to_be_16(burst[n]->data_len - offsetof(struct outer, udp));
 		front->udp.src_port = rte_cpu_to_be_16(entropy(ip, udp));
 	}
+}
+
+static void tunnel(struct rte_mbuf **burst)
+{
+	for (int n = 0; n < BURST; n += RTE_HASH_LOOKUP_BULK_MAX)
+		tunnel_part(burst + n);
 }
 
 static void route(struct rte_mbuf **burst)

@@ -13,7 +13,7 @@ export async function startTestpmd(launch: Launch, devices: readonly string[]): 
     '--no-telemetry',
     ...devices.flatMap((device) => ['--vdev', device]),
   ];
-  const job = launch(['stdbuf', '-oL', 'dpdk-testpmd', ...eal, '--', '--total-num-mbufs=32768', '--burst=64', '-a']);
+  const job = launch(['stdbuf', '-oL', 'dpdk-testpmd', ...eal, '--', '--total-num-mbufs=32768', '--burst=128', '-a']);
   await job.says('Press enter to exit');
   return job;
 }

@@ -54,7 +54,7 @@ function firewall(set: string): Workload {
           }),
         ),
         async peer() {
-          const options = [...words, '--tracestep=64', '--iter=100', '--verbose=0', '--alg=avx2'];
+          const options = [...words, '--tracestep=256', '--iter=100', '--verbose=0', '--alg=avx2'];
           const report = execFileSync('dpdk-test-acl', [...eal(4096), '--', ...options], {
             encoding: 'utf8',
             stdio: 'pipe',

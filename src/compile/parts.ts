@@ -5,6 +5,7 @@
 
 import { RuleRecord } from '../classify/records.js';
 import type { ActionShape, MatchShape, Step } from '../flow/shape.js';
+import { everyStep } from '../flow/steps.js';
 import { get, put } from '../memory/access.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import { type I32, i32, load32 } from '../wasm/expression.js';
@@ -20,14 +21,6 @@ import { defineColorByTables } from './steps/meter.js';
 import { ternaryMatcher } from './ternary-matcher.js';
 import { treeMatcher } from './tree-matcher.js';
 import { mayBeUsual, usualFlagsOf } from './usual.js';
-
-function hasMeter(steps: readonly Step[]): boolean {
-  return steps.some((step) =>
-    step.do === 'meter'
-      ? step.hasTables || step.policy.some((list) => hasMeter(list.steps))
-      : 'steps' in step && hasMeter(step.steps),
-  );
-}
 
 /** Reads the meters of the packets that are about to be acted on, and after a cold table their counters, so that the cache misses overlap. */
 function warmState(f: FunctionBuilder, { steps, dataSize }: ActionShape, worker: I32, first: I32, stop: I32): void {
@@ -87,7 +80,9 @@ export function actionPart(shape: ActionShape, traced?: string[]): Uint8Array<Ar
   const copyPacket = module.import('copyPacket', 1, true);
   const tracing = traced && { acted: module.import('acted', 3), names: traced };
   const hasUsualLoop = shape.steps.some(readsIp);
-  const colorByTables = hasMeter(shape.steps) ? defineColorByTables(module) : undefined;
+  const colorByTables = everyStep(shape.steps).some((step) => step.do === 'meter' && step.hasTables)
+    ? defineColorByTables(module)
+    : undefined;
   module.function('run', ['worker', 'place', 'stop'], (f, worker, place, stop) => {
     const slot = f.let('slot', get(winnerAt(place), RuleRecord.actions));
     warmState(f, shape, worker, place, stop);

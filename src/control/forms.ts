@@ -1,9 +1,11 @@
 /** Compiles each shape once, posts its code to the workers, and numbers the forms that rules refer to. */
+
 import type { MessagePort } from 'node:worker_threads';
 import { actionPart, matcherPart } from '../compile/parts.js';
 import type { Part } from '../datapath/plan.js';
 import { FlowError } from '../flow/errors.js';
 import { type Form, type MatchShape, matchSize } from '../flow/shape.js';
+import { everyStep } from '../flow/steps.js';
 import type { Arena } from '../memory/arena.js';
 import { ROOT, Root } from '../memory/root.js';
 import { optimise } from '../wasm/module.js';
@@ -42,6 +44,8 @@ export class Forms {
     if (known) return known;
     if (this.all.length === MAX_FORMS) throw tooManyShapes();
     const compiled = { ...form, number: this.all.length, matcherSlot, actionSlot, matchSize: matchSize(form.match) };
+    if (everyStep(form.actions.steps).some((step) => step.do === 'sample' || ('copy' in step && step.copy)))
+      this.arena.publish(ROOT, Root.copying, 1);
     this.all.push(compiled);
     this.byName.set(name, compiled);
     return compiled;

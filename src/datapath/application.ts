@@ -4,7 +4,7 @@ import { HEADROOM } from '../memory/frame-pool.js';
 import { Extras, Flag, FROM_APPLICATION, Packet, Stage as PacketStage } from '../memory/packet.js';
 import { ClaimRecord, Copy, PacketRing } from '../memory/packet-ring.js';
 import { Phase, ROOT, Root } from '../memory/root.js';
-import { BURST, WorkerRecord } from '../memory/worker-record.js';
+import { WorkerRecord } from '../memory/worker-record.js';
 import type { Transmitter } from '../ports/port.js';
 import type { WorkerContext } from './context.js';
 import type { Sink } from './sinks.js';
@@ -102,7 +102,7 @@ export class InjectStage implements Stage {
     const { arena, frames, burst } = context;
     const now = context.now();
     let count = 0;
-    for (let copy = ring.peek(); copy && count < BURST; copy = ring.peek()) {
+    for (let copy = ring.peek(); copy && count < context.burstLimit; copy = ring.peek()) {
       if (frames.take(frames.pool.classFor(arena.get32(copy, Copy.length)), burst + count * 4, 1) === 0) break;
       this.unpack(copy, arena.u32[(burst >>> 2) + count++], now);
       ring.release(copy);

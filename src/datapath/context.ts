@@ -3,8 +3,9 @@ import { Arena } from '../memory/arena.js';
 import { FrameCache } from '../memory/frame-cache.js';
 import { FramePool, HEADROOM } from '../memory/frame-pool.js';
 import { Drop, type DropReason, Extras, Flag, Packet } from '../memory/packet.js';
+import { ROOT, Root } from '../memory/root.js';
 import { TapPoint } from '../memory/tap.js';
-import { LIST_CAPACITY, WorkerRecord } from '../memory/worker-record.js';
+import { BURST, COPYING_BURST, LIST_CAPACITY, WorkerRecord } from '../memory/worker-record.js';
 import type { Log, PortContext } from '../ports/port.js';
 import type { WorkerTask } from './plan.js';
 import { type Kernels, Runtime } from './runtime.js';
@@ -61,6 +62,11 @@ export class WorkerContext implements PortContext {
     // A time of 0 is a valid one, so 1 is added to tell it from none.
     if (latest === 0n) arena.set64(worker, WorkerRecord.firstTime, timeOf(0) + 1n);
     if (timeOf(count - 1) >= latest) arena.set64(worker, WorkerRecord.latestTime, timeOf(count - 1) + 1n);
+  }
+
+  /** The most packets that a stage may take now. */
+  get burstLimit(): number {
+    return this.arena.get32(ROOT, Root.copying) ? COPYING_BURST : BURST;
   }
 
   /** Adds a copy of a packet to the burst. Returns 0 if there is no room for one. */

@@ -2,7 +2,6 @@
 import { Ring } from '../memory/ring.js';
 import { Port, portRecord, ROOT, Root } from '../memory/root.js';
 import { TapPoint } from '../memory/tap.js';
-import { BURST } from '../memory/worker-record.js';
 import { END_OF_TIME } from '../ports/pcap/receiver.js';
 import type { Receiver, TimedReceiver } from '../ports/port.js';
 import type { WorkerContext } from './context.js';
@@ -48,7 +47,7 @@ export class ReceiveStage<R extends Receiver = Receiver> implements Stage {
     if (this.paused || (receiver.patient && !sink.ready)) return 0;
     const count = receiver.receive(
       context.burst,
-      context.replaying && context.arena.get32(ROOT, Root.oneAtATime) ? 1 : BURST,
+      context.replaying && context.arena.get32(ROOT, Root.oneAtATime) ? 1 : context.burstLimit,
     );
     if (count === 0) return 0;
     if (context.replaying) context.followCapture(count);
@@ -111,7 +110,7 @@ export class RingStage implements Stage {
   run(): number {
     const { context, sink } = this;
     if (this.patient && !sink.ready) return 0;
-    const count = this.ring.pop(context.arena.i32, context.burst >>> 2, BURST);
+    const count = this.ring.pop(context.arena.i32, context.burst >>> 2, context.burstLimit);
     if (count > 0) sink.accept(count);
     return count;
   }

@@ -2,9 +2,9 @@
 import { Packet } from '../memory/packet.js';
 import { Reader } from '../memory/reclaimer.js';
 import { Port, portRecord, ROOT, Root } from '../memory/root.js';
-import { BURST, WorkerRecord } from '../memory/worker-record.js';
+import { WorkerRecord } from '../memory/worker-record.js';
 import type { Transmitter } from '../ports/port.js';
-import { NEVER, Scheduler, TreeImage } from '../qos/scheduler-records.js';
+import { MOST_OUTPUT, NEVER, Scheduler, TreeImage } from '../qos/scheduler-records.js';
 import type { WorkerContext } from './context.js';
 import type { SchedulerKernels } from './runtime.js';
 
@@ -132,8 +132,8 @@ export class TrafficManager implements Transmitter {
 
   private sendDue(): number {
     let sent = 0;
-    for (let count = BURST; count === BURST; sent += count) {
-      count = this.kernels.dequeue(this.scheduler, BURST);
+    for (let count = MOST_OUTPUT; count === MOST_OUTPUT; sent += count) {
+      count = this.kernels.dequeue(this.scheduler, MOST_OUTPUT);
       if (count > 0) this.send(this.scheduler + Scheduler.output.offset, count);
     }
     return sent;

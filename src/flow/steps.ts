@@ -149,3 +149,10 @@ export interface ActionShape {
   /** A multiple of 8. */
   readonly dataSize: number;
 }
+
+/** The steps of a list, with those of the lists inside them. */
+export function everyStep(steps: readonly Step[]): Step[] {
+  const inside = (step: Step): readonly Step[] =>
+    step.do === 'meter' ? step.policy.flatMap((branch) => branch.steps) : 'steps' in step ? step.steps : [];
+  return steps.flatMap((step) => [step, ...everyStep(inside(step))]);
+}

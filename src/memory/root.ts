@@ -64,6 +64,8 @@ export const Root = layout({
   severalPipelines: 'u32',
   /** 1 once some rule or reader needs the time of every burst. */
   timed: 'u32',
+  /** 1 once some rule can copy packets. */
+  copying: 'u32',
   /** 1 once a replay must take its packets through the rules one by one. */
   oneAtATime: 'u32',
   /** Grows when a replay's input has ended, and the schedulers are to send what they hold. */

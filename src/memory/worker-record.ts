@@ -5,7 +5,9 @@ import { DROP_REASONS } from './packet.js';
 import { MAX_KEY_SIZE, MAX_PORTS } from './root.js';
 
 /** The most packets that a stage takes at once. */
-export const BURST = 64;
+export const BURST = 128;
+/** The same once rules make copies, so that each packet can become sixteen. */
+export const COPYING_BURST = 64;
 /** The room in a list, which leaves space for the copies that rules make. */
 export const LIST_CAPACITY = 1024;
 export const MAX_WORKERS = 64;

@@ -108,6 +108,9 @@ export const TreeImage = layout({
   nodes: bytes(0, 4),
 });
 
+/** The most packets that leave at once. One of a higher priority may have to wait for so many. */
+export const MOST_OUTPUT = 64;
+
 export const Scheduler = layout({
   /** The control thread writes the members of this line. */
   image: 'u32',
@@ -130,5 +133,5 @@ export const Scheduler = layout({
   scratch: 'u32',
   /** Packets that it has dropped and counted, linked as in a leaf. */
   discards: 'u32',
-  output: bytes(64 * 4, CACHE_LINE),
+  output: bytes(MOST_OUTPUT * 4, CACHE_LINE),
 });
