@@ -6,6 +6,8 @@ export default defineConfig({
     // Forwarders all pin their workers to the same core, so more files at once would gain nothing.
     maxWorkers: 2,
     isolate: false,
+    // Node would spend a tenth of a second on them at each of several hundred starts.
+    env: { NODE_EXTRA_CA_CERTS: '' },
     testTimeout: 60_000,
     hookTimeout: 60_000,
   },

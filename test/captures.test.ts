@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
@@ -109,13 +110,22 @@ test('every real capture passes unchanged, as tshark sees it', (context) => {
       `pcap:tx=${file(`${name}.pcapng`)}`,
     ]),
   );
-  for (const name of names) {
-    const [input, output] = [dataPath('captures', name), file(`${name}.pcapng`)];
-    const addresses = ['frame.time_epoch', 'ip.src', 'tcp.seq_raw'];
-    if (name === 'mptcp-v1.pcap')
-      expect(tshark(output, addresses), 'a cooked capture').toEqual(tshark(input, addresses));
-    else expect(frames(output), name).toEqual(frames(input));
-  }
+  const cooked = 'mptcp-v1.pcap';
+  const addresses = ['frame.time_epoch', 'ip.src', 'tcp.seq_raw'];
+  expect(tshark(file(`${cooked}.pcapng`), addresses)).toEqual(tshark(dataPath('captures', cooked), addresses));
+  const [sent, received] = [(name) => file(`${name}.pcapng`), (name) => dataPath('captures', name)].map((pathOf) => {
+    execFileSync('mergecap', [
+      '-a',
+      '-I',
+      'none',
+      '-w',
+      file('all'),
+      ...names.filter((name) => name !== cooked).map(pathOf),
+    ]);
+    return frames(file('all'));
+  });
+  expect(sent).toEqual(received);
+  expect(sent.length).toBeGreaterThan(names.length);
 });
 
 test('captures are merged by time, and packets leave at the time at which they came', () => {

@@ -36,9 +36,10 @@ test('a link that goes down, changes its MTU or is deleted is logged once and re
   lab.run('switch', 'ip link delete left');
   await job.says('(xdp:left) is gone');
 
+  const ups = occurrences(job.stderr, '(tap:right) is up');
   lab.connect('left', 'veth', 2);
   lab.run('switch', 'ip tuntap add right mode tap');
-  await until(() => occurrences(job.stderr, '(tap:right) is up') === 2);
+  await until(() => occurrences(job.stderr, '(tap:right) is up') > ups);
   lab.adoptTap('right');
   await until(() => reaches(lab));
   await expectTransfer(lab, 5, ADDRESSES.right, 4);
