@@ -1,10 +1,11 @@
 import { spawnSync } from 'node:child_process';
-import { readFileSync } from 'node:fs';
+import { readFileSync, statSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
-import { background } from './support/cli.js';
+import { background, WEIR } from './support/cli.js';
 import { openLab } from './support/hosts.js';
 import { needs } from './support/needs.js';
 import { Rig } from './support/rig.js';
+import { scratch } from './support/scratch.js';
 
 test('the tutorial works as written, and prints what its comments say', (context) => {
   needs(context, 'root', 'ip', 'ping');
@@ -32,10 +33,14 @@ test("the README's first screen works as written", async (context) => {
     .map((line) => line.replace(/^(npm ci &&|sudo) /, ''));
   lab.run('switch', 'ip link add a0 type veth peer name a1');
   expect(commands).toHaveLength(3);
+  // With an empty cache, as on a new machine, npx links this package and runs its prepare script.
+  const fresh = ['env', `npm_config_cache=${scratch()('npm')}`];
+  const built = statSync(WEIR).mtimeMs;
   for (const command of commands) {
     const ending = command.includes('weir run') ? ' --duration 0.1' : '';
-    const job = background(...lab.command('switch', 'sh', '-c', command + ending));
+    const job = background(...lab.command('switch', ...fresh, 'sh', '-c', command + ending));
     expect(await job.exited, job.stderr).toBe(0);
   }
+  expect(statSync(WEIR).mtimeMs, 'the build, which others are using, was replaced').toBe(built);
   new Rig().script(screen.match(/(?<=```\n)flow .*?(?=```)/s)[0]);
 });
