@@ -239,3 +239,13 @@ test('under full load each packet can still become sixteen', () => {
   rig.script(`flow create 0 ingress pattern eth / end actions ${fates} / end`);
   expect(rig.send(Array(256).fill(ethernet({}, ipv4({}, tcp({})))))).toHaveLength(4096);
 });
+
+test('an update can give passthru back to a rule, but not to one that never had it', () => {
+  const rig = new Rig();
+  rig.script(`flow create 0 ingress pattern ipv4 / end actions passthru / end
+    flow create 0 ingress pattern ipv4 / end actions queue index 2 / end
+    flow update 0 0 actions drop / end
+    flow update 0 0 actions mark id 5 / passthru / end`);
+  expect(rig.pass(ethernet({}, ipv4({}, tcp({}))))).toMatchObject({ mark: 5, queue: 2 });
+  expect(rig.refusal('flow update 0 1 actions passthru / end')).toContain('created without passthru');
+});

@@ -266,3 +266,11 @@ test('on real captures, rules count what the same tshark filters do', (context) 
   expect(Object.keys(FILTERS).map((pattern, id) => [pattern, rig.hits(id)])).toEqual(expected);
   expect(expected.filter(([, count]) => !(count > 0))).toEqual([]);
 });
+
+test('a flex item that only an action names is in use too', () => {
+  const rig = new Rig();
+  rig.script(`flow flex_item create 0 0 ${scratch()('flex.json', JSON.stringify(FLEX))}
+    flow create 0 ingress pattern end actions modify_field op add dst_type flex_item dst_offset 96 src_type value src_value 00000001 width 32 / end`);
+  expect(rig.refusal('flow flex_item destroy 0 0')).toMatch(/in use|uses/);
+  expect(rig.refusal('flow flush 0\nflow flex_item destroy 0 0')).toBeUndefined();
+});

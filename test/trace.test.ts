@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { CaptureLease } from '../src/cli/capture-methods.js';
 import { ethernet, ipv4, pcap, tcp, udp } from '../tools/packets.js';
 import { Interpreter } from './oracle/interpreter.js';
 import { randomPacket } from './oracle/random-packets.js';
@@ -110,4 +111,13 @@ test('it traces in a running forwarder', async () => {
     stderr: expect.stringContaining('unknown item "ipv5"'),
   });
   expect((await job.stop()).copies).toBe(0);
+});
+
+test('a capture that is read a few packets at a time loses none', () => {
+  const rig = new Rig();
+  const lease = new CaptureLease(rig.weir);
+  const { id } = lease.start({});
+  rig.send(Array(25).fill(ethernet({}, ipv4({}, udp({})))));
+  expect([10, 10, 10].map((most) => lease.read(id, most).packets)).toEqual([10, 10, 5]);
+  lease.stop(id);
 });

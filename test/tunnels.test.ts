@@ -155,3 +155,20 @@ test('tunnel_set remembers a tunnel, and tunnel_match matches inside it and remo
   ]);
   expect(rig.refusal('flow tunnel destroy 0 id 1')).toMatch(/in use|uses/);
 });
+
+test('a rule that is updated still sets or removes its tunnel', () => {
+  const rig = new Rig();
+  rig.script(`flow tunnel create 0 type vxlan
+    flow create 0 ingress tunnel_set 1 pattern eth / ipv4 / udp / vxlan / end actions drop / end
+    flow create 0 group 1 ingress tunnel_match 1 pattern eth / ipv4 / udp / vxlan / end actions drop / end
+    flow update 0 0 actions jump group 1 / end
+    flow update 0 1 actions queue index 3 / end`);
+  expect(rig.pass(ethernet({}, ipv4({}, udp({ dst: 4789 }, vxlan(7, FRAME)))))).toMatchObject({
+    queue: 3,
+    bytes: FRAME,
+  });
+  rig.script(
+    'flow create 0 group 1 ingress tunnel_match 1 pattern eth / ipv4 / udp / vxlan / end actions queue index 3 / end',
+  );
+  expect(rig.flow.describe(0, 1).summary).toEqual(rig.flow.describe(0, 2).summary);
+});

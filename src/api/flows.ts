@@ -11,7 +11,7 @@ import { isParts } from '../flow/conditions.js';
 import { FlowError } from '../flow/errors.js';
 import { ITEMS } from '../flow/items/index.js';
 import { SOURCE_PORT } from '../flow/items/metadata.js';
-import { actionsOnly, type LoweredRule, type Rule, RuleLowering } from '../flow/rule.js';
+import { actionsOnly, type LoweredRule, type Rule, RuleLowering, withImpliedActions } from '../flow/rule.js';
 import type { Scope } from '../flow/scope.js';
 import { type ActionShape, OWN_REFERENCES } from '../flow/shape.js';
 import type { Count } from '../memory/counter-pool.js';
@@ -72,16 +72,17 @@ export class Flows {
     const scope = this.client.scope(port);
     const old = this.client.ask('formOfRule', port, id);
     this.client.noteChange();
-    actionSignature(actions, scope);
-    const plan = new ActionPlan(
-      actions,
-      old.actions.direction,
-      scope,
-      old.match.inverted ? undefined : old.match.layers,
-    );
-    const form = this.client.formNumber(actionsOnly(plan));
-    const operation = this.begin(Kind.update, plan.shape.dataSize);
-    plan.write(actions, scope, arena.u8, operation + Operation.values.offset);
+    const [plan, data] = withImpliedActions(old, actions, scope, (all) => {
+      actionSignature(all, scope);
+      const plan = new ActionPlan(all, old.actions.direction, scope, old.match.inverted ? undefined : old.match.layers);
+      return [plan, plan.data(all, scope)] as const;
+    });
+    // Its table finds only the best rule for a packet, and not the one after that.
+    if (plan.passthru && !old.match.passthru)
+      throw new FlowError('action', `rule ${id} was created without passthru, and cannot be given it: create it anew`);
+    const form = this.client.formNumber({ ...actionsOnly(plan), actionNames: actions.map(({ action }) => action) });
+    const operation = this.begin(Kind.update, data.length);
+    arena.u8.set(data, operation + Operation.values.offset);
     arena.set16(operation, Operation.form, form);
     this.perform((done) => this.ring.commit(operation, port, id, done));
   }

@@ -6,7 +6,7 @@ import type { Flows } from './flows.js';
 
 export const LOAD_ACTIONS = [{ action: 'count' }, { action: 'represented_port', ethdev_port_id: 1 }] as const;
 
-/** The 5-tuple of the nth flow. No field is 0, so any flow's pattern also serves as the template. */
+/** The 5-tuple of the nth flow. Any flow's pattern also serves as the template. */
 export function loadPattern(n: number): Item[] {
   return [
     { item: 'eth' },

@@ -6,7 +6,7 @@
  * once, straight from its old value to its new one, so readers need no lock.
  *
  * A node takes 1 KB, so this suits prefixes that cluster, as real routes do. IPv6's would not, and go to a TupleSpace.
- * Nodes with one cell for each run of equal values measured slower: they are small, but a lookup touches more lines of them.
+ * Nodes are not compressed, because a lookup would then touch several cache lines of each.
  */
 import type { Arena } from '../memory/arena.js';
 import { type Classifier, type ClassifierContext, compareRanks } from './classifier.js';

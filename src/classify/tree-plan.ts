@@ -206,6 +206,7 @@ class Planner {
       squares += held * held;
     }
     if (copies > allowed) return;
+    // The size of the child that a packet for a random rule goes to.
     const expected = squares / copies;
     const isWorthCopying =
       copies + wide * children <= allowed && (expected + wide < MOST_KEPT * count || expected + wide <= LEAF_RULES);

@@ -15,6 +15,8 @@ export class CaptureLease {
   private capture?: Capture;
   private timer?: NodeJS.Timeout;
   private id = 0;
+  /** What the workers had given when the client wanted no more. */
+  private unread: CapturedPacket[] = [];
 
   constructor(private readonly forwarder: Forwarder) {}
 
@@ -29,7 +31,8 @@ export class CaptureLease {
     if (!this.capture || id !== this.id)
       throw new SetupError(`the capture has ended: it must be read every ${LEASE_MILLISECONDS / 1000} seconds`);
     this.timer?.refresh();
-    const packets = this.capture.receive().slice(0, most);
+    if (this.unread.length === 0) this.unread = this.capture.receive();
+    const packets = this.unread.splice(0, most);
     const writer = new CaptureWriter(
       'pcapng',
       packets.reduce((sum, { data }) => sum + data.length + RECORD_OVERHEAD + COMMENT_ROOM, 0),
@@ -46,7 +49,7 @@ export class CaptureLease {
     if (id !== this.id) return null;
     clearTimeout(this.timer);
     this.capture?.stop();
-    this.capture = undefined;
+    [this.capture, this.unread] = [undefined, []];
     return null;
   }
 }

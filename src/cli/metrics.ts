@@ -22,7 +22,7 @@ function family(name: string, help: string, series: readonly Series[]): string[]
   ];
 }
 
-export function formatMetrics({ ports, statistics, workers, rules, meters, nodes }: Snapshot): string {
+function formatMetrics({ ports, statistics, workers, rules, meters, nodes }: Snapshot): string {
   const byPort = (counter: `${'rx' | 'tx'}${'Packets' | 'Bytes'}`): Series[] =>
     statistics.ports.map((port) => [{ port: port.id }, port[counter]]);
   const byWorker = (counter: 'idleSeconds' | 'bursts' | 'packets'): Series[] =>

@@ -88,13 +88,8 @@ function sectionsOf(history: readonly Snapshot[]): string[][][] {
 function draw(history: readonly Snapshot[], columns: number, rows: number): string[] {
   const sections = sectionsOf(history);
   const height = (): number => sections.reduce((sum, { length }) => sum + length + 1, 1);
-  for (
-    let longest = sections[0];
-    height() > rows && longest.length > 2;
-    longest = sections.reduce((a, b) => (b.length >= a.length ? b : a))
-  ) {
-    if (sections.every(({ length }) => length <= longest.length)) longest.pop();
-  }
+  const longest = (): unknown[] => sections.reduce((a, b) => (b.length >= a.length ? b : a));
+  while (height() > rows && longest().length > 2) longest().pop();
   const title = `weir top: forwarding for ${Math.round(history[history.length - 1].statistics.seconds)} s; q quits`;
   return [title, ...sections.flatMap((section) => ['', ...table(section)])]
     .slice(0, rows)

@@ -13,7 +13,7 @@ import type { Command, Run, Session } from './session.js';
 import { TRAFFIC_COMMANDS } from './traffic.js';
 import type { Words } from './words.js';
 
-export const COMMANDS: readonly Command[] = [
+const COMMANDS: readonly Command[] = [
   ...RULE_COMMANDS,
   ...TEMPLATE_COMMANDS,
   ...QUEUE_COMMANDS,

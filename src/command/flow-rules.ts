@@ -60,7 +60,7 @@ const withUserId = (userId?: number | bigint): string =>
   userId === undefined ? '' : `, user-id 0x${userId.toString(16)}`;
 
 /** A number in a command is a rule's id, or if the command says `user_id` its user id. */
-export function ruleId({ flow }: Forwarder, port: number, number: number | bigint, isUserId: unknown): number {
+function ruleId({ flow }: Forwarder, port: number, number: number | bigint, isUserId: unknown): number {
   const id = isUserId ? flow.find(port, number) : Number(number);
   if (id === undefined)
     throw new FlowError('handle', `port ${port} has no rule with user id ${number}`, { field: 'rule' });

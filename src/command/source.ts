@@ -2,7 +2,7 @@
 import { closeSync, openSync, readSync } from 'node:fs';
 import { fileError } from '../ports/files.js';
 
-export const MAX_COMMAND_LENGTH = 65536;
+const MAX_COMMAND_LENGTH = 65536;
 const CHUNK = 2 ** 16;
 /** Text that is copied from a terminal may bring its prompt and its colours. */
 const ESCAPE = '\x1b';

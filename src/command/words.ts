@@ -58,7 +58,7 @@ export interface Hole {
   readonly key: string;
 }
 
-export const keywordsOf = (expectation: Expectation): string[] =>
+const keywordsOf = (expectation: Expectation): string[] =>
   expectation instanceof Map ? [...expectation.keys()] : Array.isArray(expectation) ? expectation : [];
 
 const quoted = (word: string): string => JSON.stringify(word.length > 60 ? `${word.slice(0, 60)}...` : word);

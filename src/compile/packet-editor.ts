@@ -227,20 +227,10 @@ export class PacketEditor implements Subject {
           if (tunnels.length === 0) adjust();
           else total.increase(changeOf(f, start, { offset: checksum.at * 8, width: 16 }, adjust));
         };
-        if (above && inPseudoHeader(header)) {
-          const transport = above.positions[layers.length + 1];
-          f.block((unaffected) => {
-            unaffected.goIf(above.found.isZero());
-            // While a routing header has segments left, the pseudo-header holds the last of those (RFC 8200, section 8.1).
-            if (routing)
-              f.if(routing.found, () =>
-                unaffected.goIf(
-                  differs(f, routing.positions[layers.length + 1].start, ipv6Routing.fields.ext_seg_left, 0),
-                ),
-              );
-            transport.each(({ checksum }) => mend(transport.start, checksum, own));
-          });
-        }
+        if (above && inPseudoHeader(header))
+          ifPseudoHeaderCounts(f, above, routing, (transport) =>
+            transport.each(({ checksum }) => mend(transport.start, checksum, own)),
+          );
         mend(target.start, header.checksum, own);
         for (const tunnel of tunnels.toReversed())
           tunnel.each(({ checksum }) =>
@@ -293,4 +283,23 @@ export class PacketEditor implements Subject {
     });
     return { positions, found };
   }
+}
+
+/**
+ * Runs `body` if the walk to a transport header found one, unless a routing header has segments left: the pseudo-header then
+ * holds the last of those, and not the packet's destination (RFC 8200, section 8.1).
+ */
+function ifPseudoHeaderCounts(
+  f: FunctionBuilder,
+  transport: Path,
+  routing: Path | undefined,
+  body: (header: Position) => void,
+): void {
+  const last = ({ positions }: Path): Position => positions[positions.length - 1];
+  f.block((unaffected) => {
+    unaffected.goIf(transport.found.isZero());
+    if (routing)
+      f.if(routing.found, () => unaffected.goIf(differs(f, last(routing).start, ipv6Routing.fields.ext_seg_left, 0)));
+    body(last(transport));
+  });
 }

@@ -13,7 +13,7 @@ import type { Label, Local } from '../wasm/function.js';
 import type { Cursor, Position } from './position.js';
 
 /** Runs `found` with the IP or Ethernet header that follows a tunnel's own, after setting `etherType` to say which. */
-export function payloadOf(tunnel: Position, etherType: Local, found: (inner: Position) => void): void {
+function payloadOf(tunnel: Position, etherType: Local, found: (inner: Position) => void): void {
   // Under MPLS an Ethernet frame is what is left when the payload does not look like IP.
   tunnel.ifNext([layer(...ANY_IP.headers, ...ETHERNET.headers)], (inner) => {
     inner.each((header) => etherType.set(header.selectedBy.ethertype?.[0] ?? BRIDGED_ETHERNET));

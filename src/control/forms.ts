@@ -11,7 +11,7 @@ import { ROOT, Root } from '../memory/root.js';
 import { optimise } from '../wasm/module.js';
 
 /** A form needs up to two parts, and a rule's record holds each number in 16 bits. */
-export const MAX_FORMS = 32_000;
+const MAX_FORMS = 32_000;
 
 export interface CompiledForm extends Form {
   readonly number: number;

@@ -25,6 +25,14 @@ export function portCalls(engine: FlowEngine) {
   const fallbacks: Fallback[] = [];
   let flexSerial = 0;
 
+  /** A shape is plain data that has the names of its headers, whether a pattern or an action looks for them. */
+  function isUsed({ header }: FlexItem): boolean {
+    const shapes = new Set<object>([...rules.tables.values()].map(({ match }) => match));
+    for (const index of rules.indexes) for (const rule of index) shapes.add(rules.formOf(rule).actions);
+    for (const { miss } of rules.groups.all) if (miss) shapes.add(rules.formOf(miss).actions);
+    return [...shapes].some((shape) => JSON.stringify(shape).includes(`"${header.name}"`));
+  }
+
   references.provide('tunnel', {
     acquire(id, { port }) {
       tunnels(port).get(id);
@@ -46,10 +54,6 @@ export function portCalls(engine: FlowEngine) {
     addFlexItem: (port: number, id: number, item: FlexItem): number => flexItems(port).add(id, () => item),
     describeFlexItem: (port: number, id: number): FlexItem => flexItems(port).get(id),
     removeFlexItem(port: number, id: number): void {
-      const isUsed = ({ header }: FlexItem): boolean =>
-        [...rules.tables.values()].some(({ match }) =>
-          match.layers.some(({ headers }) => headers[0].name === header.name),
-        );
       flexItems(port).remove(id, (item) => isUsed(item) && 'rules or tables');
       workshop.catalogueChanged();
     },

@@ -30,7 +30,7 @@ export class LivePort {
   state: 'pending' | 'attached' | 'detached' = 'attached';
   /** While the workers have its queues. */
   device?: Device;
-  /** Until the last worker has let go of them. */
+  /** A device that is to be closed once no worker has it. One that is still being opened is here too, in case that fails. */
   leaving?: Device;
   link: LinkReport = { state: 'up', mtu: NO_MTU };
   mode = '';

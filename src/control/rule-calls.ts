@@ -4,8 +4,10 @@ import { RuleRecord } from '../classify/records.js';
 import type { Action } from '../flow/actions/index.js';
 import type { RssState } from '../flow/actions/rss.js';
 import { type ConntrackContext, encodeConnection } from '../flow/actions/stateful.js';
+import { TUNNEL_OFFLOAD_ACTIONS } from '../flow/actions/tunnel-offload.js';
 import { FlowError } from '../flow/errors.js';
-import type { SharedAction } from '../flow/scope.js';
+import type { Tunnelling } from '../flow/rule.js';
+import { type SharedAction, tunnelKey } from '../flow/scope.js';
 import type { ActionShape, Direction, Form, Reference } from '../flow/shape.js';
 import type { Count } from '../memory/counter-pool.js';
 import { readConnection } from './action-state.js';
@@ -122,7 +124,14 @@ export function ruleCalls(engine: FlowEngine) {
     },
 
     describeRule: (port: number, id: number): RuleInfo => describe(rules.get(port, id)),
-    formOfRule: (port: number, id: number): Form => rules.formOf(rules.get(port, id)),
+    formOfRule(port: number, id: number): Form & Tunnelling {
+      const rule = rules.get(port, id);
+      const [form, tunnels] = [rules.formOf(rule), rules.uses(rule, 'tunnel').map((key) => key - tunnelKey(port, 0))];
+      const [tunnelSet, tunnelMatch] = TUNNEL_OFFLOAD_ACTIONS.map(({ name }) =>
+        form.actions.steps.some(({ action }) => action === name) ? tunnels.shift() : undefined,
+      );
+      return { ...form, tunnelSet, tunnelMatch };
+    },
     findUserId: (port: number, userId: bigint): number | undefined => rules.indexes[port].named(userId),
     queryRule: (port: number, id: number): ActionState =>
       stateOf(engine, (kind) => rules.uses(rules.get(port, id), kind)),

@@ -17,7 +17,7 @@ export class Schedulers {
   /** By port. A port that has never had a tree has none. */
   private readonly builders: (TreeBuilder | undefined)[] = [];
   private readonly reclaimer: Reclaimer;
-  /** By record, the counts as they were when they were last cleared. */
+  /** By port, node and record, the counts as they were when they were last cleared. */
   private readonly cleared = new Map<string, number[]>();
   private trees = 0;
 

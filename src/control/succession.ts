@@ -67,14 +67,15 @@ export function succeed(old: FlowEngine, next: FlowEngine, heirs: Heirs): void {
     throw error;
   }
 
-  const spares: number[] = [];
+  // The old configuration will free the block that each of its slots names, so there it gets the heir's unused one.
+  const spares: { slot: number; block: number }[] = [];
   for (const [from, to] of pairsOf(old, next, heirs)) {
     for (const kind of new Set(from.shape.references.map((reference) => reference.kind))) {
       for (const [giver, heir] of slotPairs(from, to, kind)) {
         if (kind === 'timer') arena.set64(u32[heir], Timer.lastHit, arena.get64(u32[giver], Timer.lastHit));
         if (kind === 'ownMeter') copyBuckets(arena, u32[giver], u32[heir]);
         if (kind !== 'counter' && kind !== 'quota' && kind !== 'connection') continue;
-        spares.push(giver, u32[heir]);
+        spares.push({ slot: giver, block: u32[heir] });
         u32[heir] = u32[giver];
       }
     }
@@ -88,7 +89,7 @@ export function succeed(old: FlowEngine, next: FlowEngine, heirs: Heirs): void {
 
   next.putInForce();
   reclaimer.synchronise(PATIENCE_MILLISECONDS);
-  for (let at = 0; at < spares.length; at += 2) u32[spares[at]] = spares[at + 1];
+  for (const { slot, block } of spares) u32[slot] = block;
   // A meter's counts are its record's less those that were cleared, so earlier ones count as a negative clearing.
   for (const heir of meters)
     heir.cleared = eachCount((name) => {

@@ -82,7 +82,7 @@ export function checkFieldNames(definition: ActionDefinition, action: Action, in
   }
 }
 
-export function checkArguments(definition: ActionDefinition, action: Action, index: number, limits: Limits): void {
+function checkArguments(definition: ActionDefinition, action: Action, index: number, limits: Limits): void {
   const { parameters } = definition;
   checkFieldNames(definition, action, index);
   for (const field in parameters) {

@@ -45,7 +45,7 @@ export function isParts(match: Match<Value> | undefined): match is Parts {
   return typeof match === 'object' && match !== null && !(match instanceof Uint8Array);
 }
 
-export function definitionOf(item: Item, index: number): ItemDefinition {
+function definitionOf(item: Item, index: number): ItemDefinition {
   const definition = ITEMS.get(item?.item);
   if (definition) return definition;
   const name = String(item?.item);

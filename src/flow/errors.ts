@@ -1,5 +1,5 @@
 /** rte_flow_error_type, in its order. */
-export const FLOW_ERROR_TYPES = [
+const FLOW_ERROR_TYPES = [
   'none',
   'unspecified',
   'handle',

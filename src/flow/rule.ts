@@ -39,10 +39,29 @@ export interface LoweredRule {
 
 const RULE_KEYS = [...ATTRIBUTES, 'pattern', 'actions', 'userId', 'tunnelSet', 'tunnelMatch'];
 
-function impliedActions({ tunnelSet, tunnelMatch }: Rule): Action[] {
-  return [tunnelSet, tunnelMatch].flatMap((id, n) =>
+export type Tunnelling = Pick<Rule, 'tunnelSet' | 'tunnelMatch'>;
+
+/** Runs `plan` on a rule's actions, after those that its attributes imply. An error's index leaves those out again. */
+export function withImpliedActions<T>(
+  { tunnelSet, tunnelMatch }: Tunnelling,
+  actions: readonly Action[],
+  scope: Scope,
+  plan: (all: readonly Action[]) => T,
+): T {
+  if (tunnelSet === undefined && tunnelMatch === undefined) return plan(actions);
+  const implied = [tunnelSet, tunnelMatch].flatMap((id, n) =>
     id === undefined ? [] : implicitAction(TUNNEL_OFFLOAD_ACTIONS[n], { id }),
   );
+  for (const id of [tunnelSet, tunnelMatch]) if (id !== undefined) scope.tunnel(id);
+  try {
+    return plan([...implied, ...actions]);
+  } catch (error) {
+    if (!(error instanceof FlowError && error.action !== undefined)) throw error;
+    throw new FlowError(error.type, error.message, {
+      field: error.field,
+      action: error.action < implied.length ? undefined : error.action - implied.length,
+    });
+  }
 }
 
 /** For actions that belong to no pattern. */
@@ -60,19 +79,7 @@ export class RuleLowering {
   private readonly plans = new Map<string, RulePlan>();
 
   lower(rule: Rule, scope: Scope): LoweredRule {
-    if (rule.tunnelSet === undefined && rule.tunnelMatch === undefined)
-      return this.lowerWith(rule, rule.actions, scope);
-    const implied = impliedActions(rule);
-    for (const id of [rule.tunnelSet, rule.tunnelMatch]) if (id !== undefined) scope.tunnel(id);
-    try {
-      return this.lowerWith(rule, [...implied, ...rule.actions], scope);
-    } catch (error) {
-      if (!(error instanceof FlowError && error.action !== undefined)) throw error;
-      throw new FlowError(error.type, error.message, {
-        field: error.field,
-        action: error.action < implied.length ? undefined : error.action - implied.length,
-      });
-    }
+    return withImpliedActions(rule, rule.actions, scope, (actions) => this.lowerWith(rule, actions, scope));
   }
 
   private lowerWith(rule: Rule, actions: readonly Action[], scope: Scope): LoweredRule {

@@ -23,7 +23,7 @@ export const Timer = layout({
 /** An indirect action. An update replaces its data in one store. */
 export const SharedRecord = layout({ data: 'u32' });
 
-export const RSS_KEY_SIZE = 52;
+const RSS_KEY_SIZE = 52;
 /** Toeplitz needs 32 bits of key from each bit of input on. */
 export const RSS_INPUT_SIZE = RSS_KEY_SIZE - 4;
 

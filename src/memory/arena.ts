@@ -1,7 +1,7 @@
 import type { Member } from './layout.js';
 
 const WASM_PAGE = 65536;
-export const MAX_ARENA_SIZE = 2 ** 32;
+const MAX_ARENA_SIZE = 2 ** 32;
 /** x86 lets no store pass an earlier load or store. */
 export const STORES_KEEP_ORDER = process.arch === 'x64';
 const MIN_ARENA_SIZE = 2 ** 28;

@@ -34,7 +34,7 @@ export function describeType({ format, width, words }: ValueType): string {
 export const allOnes = (width: number): bigint => (1n << BigInt(width)) - 1n;
 
 /** Returns -1 for anything but four decimal numbers with dots between. */
-export function parseIpv4(text: string): number {
+function parseIpv4(text: string): number {
   let address = 0;
   let part = -1;
   let dots = 0;

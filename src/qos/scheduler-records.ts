@@ -6,7 +6,7 @@ import { bytes, CACHE_LINE, layout, onNewLine } from '../memory/layout.js';
 
 export const PRIORITIES = 16;
 /** Each priority has a band for the nodes that are within their committed rate, and after it one for all. */
-export const BANDS = 2 * PRIORITIES;
+const BANDS = 2 * PRIORITIES;
 /** A byte costs this much credit, so that quanta can follow the weights closely. */
 export const CREDIT_PER_BYTE = 16;
 /** The credit that the lightest of some siblings gets in a round, and what a packet costs where packets are counted. */

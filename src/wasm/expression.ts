@@ -33,9 +33,7 @@ export class Int<T extends IntType> implements Expression {
   mul(other: Operand<T>): Int<T> {
     return other === 1 ? this : this.arithmetic(0x6c, other);
   }
-  div(other: Operand<T>): Int<T> {
-    return this.arithmetic(0x6e, other);
-  }
+
   rem(other: Operand<T>): Int<T> {
     return this.arithmetic(0x70, other);
   }
@@ -66,9 +64,7 @@ export class Int<T extends IntType> implements Expression {
   not(): Int<T> {
     return this.xor(-1);
   }
-  leadingZeros(): Int<T> {
-    return this.arithmetic(0x67);
-  }
+
   trailingZeros(): Int<T> {
     return this.arithmetic(0x68);
   }
@@ -168,9 +164,6 @@ export function loadBytes(size: number, address: Operand, offset = 0): I64 {
 export function atomicLoad32(address: Operand, offset = 0): I32 {
   return new Int('i32', access([0xfe, 0x10], address, offset, [], 2));
 }
-
-export const atomicLoad64 = (address: Operand, offset = 0): I64 =>
-  new Int('i64', access([0xfe, 0x11], address, offset, [], 3));
 
 /** These give the value that was there before. */
 export const atomicAdd64 = (address: Operand, offset: number, amount: I64): I64 =>

@@ -233,7 +233,7 @@ function defineClock(module: ModuleBuilder): void {
   });
 }
 
-/** datapath/traffic.ts has the types of its exports. */
+/** datapath/runtime.ts has the types of its exports. */
 export function schedulerModule(): Uint8Array<ArrayBuffer> {
   const module = new ModuleBuilder();
   const nodes = defineNodes(module);

@@ -7,8 +7,8 @@ import type { ModuleBuilder } from '../../wasm/module.js';
 import { committedAt } from './shapers.js';
 
 export const hasTrait = (node: I32, trait: number): I32 => get(node, Node.traits).and(trait);
-export const hasStatus = (node: I32, status: number): I32 => get(node, Node.status).and(status);
-export const setStatus = (f: FunctionBuilder, node: I32, on: number, off = 0): void =>
+const hasStatus = (node: I32, status: number): I32 => get(node, Node.status).and(status);
+const setStatus = (f: FunctionBuilder, node: I32, on: number, off = 0): void =>
   put(f, node, Node.status, get(node, Node.status).and(~off).or(on));
 export const bandAt = (node: I32, band: I32): I32 => node.add(band.shl(2)).add(Node.bands.offset);
 export const firstAlarm = (scheduler: I32): I32 => get(get(scheduler, Scheduler.tree), TreeImage.alarms);

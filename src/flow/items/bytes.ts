@@ -31,7 +31,7 @@ export function maskedBytes(item: ItemReader, name: string, asText = false): Mas
 }
 
 /** Fields that stand, one after the other, for the bits of a pattern. */
-export function matchBits(
+function matchBits(
   { spec, mask }: MaskedBytes,
   pieces: readonly { from: number; field: StoredField }[],
 ): Required<Pick<Resolved, 'fields' | 'values'>> {

@@ -3,7 +3,7 @@ import { MAX_FRAME } from '../../memory/frame-pool.js';
 import { ByteStream, type ReadBytes } from './byte-stream.js';
 import { LINKTYPE_ETHERNET, type LinkType, OTHER_LINK_TYPES } from './link-types.js';
 
-export const PCAP_MICROSECONDS = 0xa1b2c3d4;
+const PCAP_MICROSECONDS = 0xa1b2c3d4;
 export const PCAP_NANOSECONDS = 0xa1b23c4d;
 export const BYTE_ORDER_MAGIC = 0x1a2b3c4d;
 export const Block = { interface: 1, obsoletePacket: 2, simplePacket: 3, packet: 6, section: 0x0a0d0d0a };
