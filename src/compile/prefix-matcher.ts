@@ -7,23 +7,25 @@ import { type I32, load8, load32, select } from '../wasm/expression.js';
 import type { FunctionBuilder } from '../wasm/function.js';
 import { Probes } from './key.js';
 
-/** The cell under a child. A rule stays as it is: the load is then from the root, and is thrown away. */
-function descend(f: FunctionBuilder, root: I32, from: I32, byte: I32): I32 {
+/** Makes a probe's candidate the address of the cell under a child. A rule is its own cell, which the probe's tag holds. */
+function aim(f: FunctionBuilder, probe: I32, from: I32, byte: I32): void {
   const cell = f.let('cell', from);
-  return select(cell.and(1), load32(select(cell.and(1), cell.sub(1), root).add(byte.shl(2))), cell);
+  put(f, probe, Probe.tag, cell);
+  put(f, probe, Probe.candidate, select(cell.and(1), cell.sub(1).add(byte.shl(2)), probe.add(Probe.tag.offset)));
 }
 
 export function prefixMatcher(f: FunctionBuilder, shape: MatchShape, worker: I32, table: I32, stop: I32): void {
   const root = f.let('root', get(table, TableRecord.index));
   const probes = new Probes(f, shape, worker);
   const byte = (probe: I32, level: number): I32 => load8(probe, Probe.key.offset + level);
+  const cellOf = (probe: I32): I32 => load32(get(probe, Probe.candidate));
 
-  // The first two levels are small enough to stay in the cache. The third and the rules have passes of their own, so that their misses overlap.
-  probes.gather(table, stop, (probe, [address]) => {
-    const first = load32(root.add(address.narrow().and(0xff).shl(2)));
-    put(f, probe, Probe.candidate, descend(f, root, first, address.narrow().shr(8).and(0xff)));
-  });
-  probes.each((probe) => put(f, probe, Probe.candidate, descend(f, root, get(probe, Probe.candidate), byte(probe, 2))));
+  // Each level's addresses are worked out a pass ahead. The shorter the loop that reads them, the more cache misses overlap.
+  probes.gather(table, stop, (probe, [address]) =>
+    aim(f, probe, load32(root.add(address.narrow().and(0xff).shl(2))), address.narrow().shr(8).and(0xff)),
+  );
+  probes.each((probe) => aim(f, probe, cellOf(probe), byte(probe, 2)));
+  probes.each((probe) => put(f, probe, Probe.candidate, cellOf(probe)));
   probes.warm(0);
   probes.each((probe) => {
     const rule = f.let('rule', get(probe, Probe.candidate));
