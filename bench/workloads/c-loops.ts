@@ -118,7 +118,6 @@ const ROUTES: Workload = {
   needs: DPDK_BUILD_NEEDS,
   peer: 'C on rte_lpm',
   target: { atLeast: 0.7 },
-  slowStart: true,
   prepare(file) {
     const routes = routingTable(500_000);
     const addresses = shuffled(routes).map(({ prefix, length }, n) => prefix + ((n * 2654435761) % 2 ** (32 - length)));
