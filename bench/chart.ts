@@ -14,13 +14,15 @@ export function drawChart(machine: string, results: readonly Result[]): string {
   const rows = results.flatMap(({ title, peer, ratio, target }) =>
     ratio === undefined ? [] : { label: `${title} (${peer})`, gain: target && 'atMost' in target ? 1 / ratio : ratio },
   );
+  const heading = `Weir's speed over its peer's, on ${machine}`;
   const bottom = TOP + rows.length * ROW;
   const text = (x: number, y: number, words: string, anchor = 'start'): string =>
     `<text x="${x}" y="${y}" text-anchor="${anchor}">${escaped(words)}</text>`;
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${WIDTH} ${bottom + 12}" font-family="sans-serif" font-size="12">`,
+    `<title>${escaped(heading)}</title>`,
     '<rect width="100%" height="100%" fill="#fff"/>',
-    text(12, 20, `Weir's speed over its peer's, on ${machine}`),
+    text(12, 20, heading),
     ...TICKS.flatMap((tick) => [
       `<path d="M${xOf(tick)} ${TOP - 6}V${bottom}" stroke="${tick === 1 ? '#333' : '#ddd'}"/>`,
       text(xOf(tick), TOP - 12, `${tick}×`, 'middle'),

@@ -3,8 +3,7 @@
 import { join } from 'node:path';
 import type { Forwarder, Item, PartialAction } from 'weir-forwarder';
 import { type Box, patternsOf, readClassBench } from '../tools/classbench.js';
-import type { Flow } from './flows.js';
-import { drawing } from './flows.js';
+import { drawing, type Flow } from './flows.js';
 import { ensure } from './measure.js';
 
 export const CLASSBENCH_SETS = ['acl1', 'fw1', 'ipc1'];

@@ -31,6 +31,21 @@ test.for([[[]], [['--workers', '2', '--io-workers', '0']], [['--workers', '2', '
   },
 );
 
+test('six AF_XDP ports fit in the spare frames, and a seventh is told what to do', async (context) => {
+  const [lab, socket] = [openLab(context), scratch()('socket')];
+  const job = await start(['--port', 'null', 'null', '--control', socket], lab);
+  const others = ['a', 'b', 'c', 'd', 'e'].map((name) => {
+    lab.run('switch', `ip link add ${name}0 type veth peer name ${name}1`);
+    return `xdp:${name}0`;
+  });
+  const ports = [...others.slice(1), lab.connect('left', 'veth'), lab.connect('right', 'veth'), others[0]];
+  const { stdout, stderr } = weir('ctl', '--control', socket, ports.map((port) => `port attach ${port}`).join('\n'));
+  expect(stdout.match(/is attached/g)).toHaveLength(6);
+  expect(stderr).toContain('xdp:a0: too few frames are spare');
+  await expectTransfer(lab, 1);
+  await job.stop();
+});
+
 test('captures come and go under traffic, and are saved and loaded with the rules', async () => {
   const file = scratch();
   const [socket, input] = [file('socket'), file('in.pcap', pcap([FRAME]))];

@@ -1,6 +1,7 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync, readFileSync, symlinkSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
+import { allowedCpus } from '../src/linux/thread.js';
 import { be32, ethernet, ipv4, pcap, readPcap, udp } from '../tools/packets.js';
 import { example, run, start, weir } from './support/cli.js';
 import { needs } from './support/needs.js';
@@ -174,4 +175,15 @@ test('weir bench makes a packet for each rule, and says how fast they went and w
   );
   expect(packetsPerSecond.max).toBeGreaterThan(0);
   expect(fates).toEqual({ 'sent from port 1': 0.5, 'dropped: rule': 0.5 });
+});
+
+test('a polling worker has its CPU to itself, unless there is no other', async () => {
+  const [cpu, ...others] = allowedCpus();
+  const job = await start(['--port', 'null', '--poll', '--workers', '1', '--cpus', `${cpu}`]);
+  const tasks = `/proc/${job.child.pid}/task`;
+  const threads = readdirSync(tasks).map((id) => readFileSync(`${tasks}/${id}/status`, 'utf8'));
+  const sharing = threads.filter((status) => new RegExp(`Cpus_allowed_list:\\s${cpu}\\b`).test(status));
+  expect(sharing).toHaveLength(others.length > 0 ? 1 : threads.length);
+  expect(sharing.join()).toContain('weir-worker0');
+  await job.stop();
 });

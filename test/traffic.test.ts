@@ -193,6 +193,20 @@ test.for([
   expect(1 - rig.send(Array(20_000).fill(frame(1, 60))).length / 20_000).toBeCloseTo(chance, 1.7);
 });
 
+test('a shared WRED context can be removed once no leaf names it, and then its profile', () => {
+  const curve = { min: 1, max: 2, maxpInv: 1, wqLog2: 1 };
+  const { traffic } = tree([[ROOT], [1, ROOT]]).weir;
+  traffic.addWredProfile(1, 1, { green: curve, yellow: curve, red: curve, packetMode: true });
+  traffic.setSharedWred(1, 1, 1);
+  traffic.addNode(1, 2, { parent: ROOT, congestion: 'wred', sharedWred: [1] });
+  expect(() => traffic.removeSharedWred(1, 1)).toThrow('in use');
+  traffic.removeNode(1, 2);
+  expect(() => traffic.removeWredProfile(1, 1)).toThrow('in use');
+  traffic.removeSharedWred(1, 1);
+  traffic.removeWredProfile(1, 1);
+  expect(() => traffic.removeSharedWred(1, 1)).toThrow('shared WRED context 1');
+});
+
 test("a leaf's own WRED counts bytes, and holds the queue between its thresholds", () => {
   const rig = tree([[ROOT, undefined, limit(1)]].concat([[1, ROOT]]));
   rig.script(`add port tm node wred profile 1 7 ${['g', 'y', 'r'].map((color) => `${color} 20000 60000 1 4`).join(' ')}

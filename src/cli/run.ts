@@ -6,6 +6,7 @@ import { describeLoad, replaceConfiguration } from '../command/configuration.js'
 import { runScript } from '../command/script.js';
 import { sessionOf } from '../command/session.js';
 import { captureFiles, MAX_QUEUE_FRAMES, MAX_QUEUES } from '../control/options.js';
+import { vacateCpus } from '../linux/thread.js';
 import { MAX_WORKERS } from '../memory/worker-record.js';
 import { checkOutputs, fileError } from '../ports/files.js';
 import { toPortSpec } from '../ports/spec.js';
@@ -16,6 +17,7 @@ import { CONTROL_OPTION } from './ctl.js';
 import { askDirectly, methodsOf } from './methods.js';
 import { serveMetrics } from './metrics.js';
 import { ExitStatus, LOG_FORMATS, log, logging, logProblem, runFile } from './output.js';
+import { ProgressBar, sizeOf } from './progress.js';
 import { runShell } from './shell.js';
 import { summarise } from './summary.js';
 
@@ -24,7 +26,6 @@ interface RunOptions {
   metrics?: { host: string; port: number };
   interactive?: boolean;
   logFormat: keyof typeof LOG_FORMATS;
-
   workers?: number;
   ioWorkers?: number;
   cpus?: number[];
@@ -34,8 +35,6 @@ interface RunOptions {
   duration?: number;
   statsJson?: string;
 }
-
-import { ProgressBar, sizeOf } from './progress.js';
 
 const PCAP_RECORD_SIZE = 16;
 const LONGEST_TIMER = 2 ** 31 - 1;
@@ -73,19 +72,11 @@ async function forward(forwarder: Forwarder, { duration, control, metrics, inter
       (server) => log('info', `control socket ${open(server).path}`),
       (error) => (control ? Promise.reject(error) : log('warning', `there is no control socket: ${error.message}`)),
     );
-    if (metrics)
-      log(
-        'info',
-        `metrics at ${
-          open(
-            await serveMetrics(
-              metrics,
-              () => methods.snapshot({}),
-              () => forwarder.statistics().workers.stalled === 0,
-            ),
-          ).address
-        }`,
-      );
+    if (metrics) {
+      const isHealthy = (): boolean => forwarder.statistics().workers.stalled === 0;
+      const server = open(await serveMetrics(metrics, () => methods.snapshot({}), isHealthy));
+      log('info', `metrics at ${server.address}`);
+    }
     process.once('SIGINT', finish).once('SIGTERM', finish);
     await Promise.race([forwarder.start(), finished]);
     log('info', 'ready');
@@ -164,13 +155,10 @@ async function run(specs: string[], rules: string[], options: RunOptions): Promi
     if (sessionOf(forwarder).quitting) return;
     for (const { id, spec, mode, mtu } of forwarder.ports())
       log('info', `port ${id} is ${spec}: ${mode}${mtu ? `, MTU ${mtu}` : ''}`);
-    log(
-      'info',
-      forwarder
-        .workers()
-        .map(({ name, cpu }) => `${name.replace('weir-', '')} on CPU ${cpu}`)
-        .join(', '),
-    );
+    const crew = forwarder.workers();
+    log('info', crew.map(({ name, cpu }) => `${name.replace('weir-', '')} on CPU ${cpu}`).join(', '));
+    // V8's compiler and collector threads would hold a worker up for longer than a receive ring lasts.
+    if (poll) vacateCpus(crew.map(({ cpu }) => cpu));
     const isReplay =
       !options.interactive && ports.every((spec) => spec.type === 'null' || (spec.type === 'pcap' && !spec.loop));
     const endProgress = showProgress(forwarder, isReplay ? captureFiles(ports, 'rx') : []);

@@ -7,8 +7,7 @@ import { makeBuffer } from './buffer-set.js';
 import { objectName, type Undoing } from './journal.js';
 import { boolean, choice, collect, DIRECTION_OPTIONS, number, parseOptions } from './options.js';
 import { forEachId, indirectReply } from './replies.js';
-import type { Command, Run, Session } from './session.js';
-import { type Reply, sourceOf } from './session.js';
+import { type Command, type Reply, type Run, type Session, sourceOf } from './session.js';
 import type { Words } from './words.js';
 
 const VERBS = ['create', 'update', 'destroy', 'query', 'query_update'] as const;

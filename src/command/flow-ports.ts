@@ -7,8 +7,7 @@ import { RSS_TYPES } from '../flow/rss.js';
 import { TUNNEL_TYPES } from '../flow/scope.js';
 import { MAX_FLEX_FILE, parseFlexJson } from './flex-json.js';
 import { objectName } from './journal.js';
-import type { Command, Run, Session } from './session.js';
-import { sourceOf } from './session.js';
+import { type Command, type Run, type Session, sourceOf } from './session.js';
 import { readText } from './source.js';
 import { uintType, type Words } from './words.js';
 

@@ -8,8 +8,7 @@ import type { Undoing } from './journal.js';
 import { boolean, number, parseIds, parseOptions } from './options.js';
 import { parsePattern } from './pattern.js';
 import { agedReply, forEachId, indirectReply } from './replies.js';
-import type { Command, Reply, Run, Session } from './session.js';
-import { sourceOf } from './session.js';
+import { type Command, type Reply, type Run, type Session, sourceOf } from './session.js';
 import type { Words } from './words.js';
 
 type Parser = (words: Words, session: Session, port: number, queue: () => FlowQueue) => Run;

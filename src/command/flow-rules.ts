@@ -9,8 +9,7 @@ import { parseActions } from './actions.js';
 import { collect, DIRECTION_OPTIONS, parseOptions } from './options.js';
 import { parsePattern } from './pattern.js';
 import { agedReply, attributeLetters, stateReply } from './replies.js';
-import type { Command, Reply, Session } from './session.js';
-import { sourceOf } from './session.js';
+import { type Command, type Reply, type Session, sourceOf } from './session.js';
 import { U32, uintType, type Words } from './words.js';
 
 const BEFORE_PATTERN = [

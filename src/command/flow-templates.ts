@@ -9,8 +9,7 @@ import { objectName } from './journal.js';
 import { boolean, choice, collect, DIRECTION_OPTIONS, flag, number, parseIds, parseOptions } from './options.js';
 import { parsePattern } from './pattern.js';
 import { forEachId } from './replies.js';
-import type { Command, Run, Session } from './session.js';
-import { sourceOf } from './session.js';
+import { type Command, type Run, type Session, sourceOf } from './session.js';
 import type { Words } from './words.js';
 
 const RSS_DEFAULTS = { types: [], key: '', queues: [] };

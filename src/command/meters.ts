@@ -8,8 +8,7 @@ import { ALGORITHMS, COLOR_SOURCES } from '../qos/meter-records.js';
 import { parseActions } from './actions.js';
 import { objectName } from './journal.js';
 import { capabilitiesReply } from './replies.js';
-import type { Command, Reply, Session } from './session.js';
-import { sourceOf } from './session.js';
+import { type Command, type Reply, type Session, sourceOf } from './session.js';
 import { uintType, type Words } from './words.js';
 
 type Parse = (words: Words, port: number, id: number, session: Session) => (meters: Meters) => Reply | void;

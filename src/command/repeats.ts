@@ -5,8 +5,7 @@
  */
 
 import type { PreparedRule } from '../api/flows.js';
-import type { Flows } from '../api/index.js';
-import { FlowError, type Rule } from '../api/index.js';
+import { FlowError, type Flows, type Rule } from '../api/index.js';
 import type { SetBuffer } from './buffer-set.js';
 import { type Hole, readValue, type Words } from './words.js';
 

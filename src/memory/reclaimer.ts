@@ -7,8 +7,7 @@
  * A worker that sleeps or waits for I/O is between bursts, so it holds nothing up.
  */
 
-import type { Arena } from './arena.js';
-import { nap } from './arena.js';
+import { type Arena, nap } from './arena.js';
 
 export class Reader {
   private readonly word: number;

@@ -2,8 +2,7 @@
 
 import type { Arena } from '../memory/arena.js';
 import type { CopyHandles, FrameCache } from '../memory/frame-cache.js';
-import type { DropReason } from '../memory/packet.js';
-import { Packet } from '../memory/packet.js';
+import { type DropReason, Packet } from '../memory/packet.js';
 import { PortCounters, portCounters } from '../memory/worker-record.js';
 
 export type LogLevel = 'info' | 'warning' | 'error';

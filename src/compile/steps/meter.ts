@@ -36,8 +36,7 @@ import {
   min,
   select,
 } from '../../wasm/expression.js';
-import type { Callee, FunctionBuilder, Label, Local } from '../../wasm/function.js';
-import { call } from '../../wasm/function.js';
+import { type Callee, call, type FunctionBuilder, type Label, type Local } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { readBits } from '../fields.js';
 import { writeMetadata } from '../metadata.js';

@@ -20,10 +20,10 @@ import { HOLDS_PACKET, Packet } from '../../memory/packet.js';
 import { type Device, type DeviceContext, type LinkReport, type Queues, SetupError } from '../device.js';
 import type { XdpSpec } from '../spec.js';
 import { explain, offloadWarnings } from './advice.js';
-import type { XdpHandle } from './queues.js';
-import { MOST_BUFFERS } from './queues.js';
+import { MOST_BUFFERS, type XdpHandle } from './queues.js';
 
-const [LARGEST_RING, SMALLEST_RING] = [1024, 64];
+/** In frames. The largest lets a worker be away for 4 ms at half a million packets a second. */
+const [LARGEST_RING, SMALLEST_RING] = [2048, 64];
 /** An Ethernet header and two tags. */
 const BEYOND_MTU = 22;
 /** How long the kernel may take to free a queue after its last socket closed. */
@@ -80,7 +80,7 @@ export class XdpDevice implements Device {
   private umem?: Umem;
   private promiscuous = -1;
 
-  /** Its rings are as large as `frames` allow. */
+  /** Its rings take up to half of `frames`, which leaves some for the next port, unless the smallest need more. */
   constructor(
     readonly spec: XdpSpec,
     frames: number,
@@ -95,9 +95,10 @@ export class XdpDevice implements Device {
     }
     // Attaching a program can change the number of queues.
     ({ rx: this.parallelism, tx: this.txQueues } = queueCounts(spec.name));
-    this.ringSize = Math.min(LARGEST_RING, 2 ** Math.floor(Math.log2(frames / this.parallelism / 2)));
-    this.framesHeld = this.parallelism * 2 * this.ringSize;
-    if (this.ringSize >= SMALLEST_RING) return;
+    const rings = 2 * this.parallelism;
+    this.ringSize = Math.max(SMALLEST_RING, Math.min(LARGEST_RING, 2 ** Math.floor(Math.log2(frames / 2 / rings))));
+    this.framesHeld = rings * this.ringSize;
+    if (this.framesHeld <= frames) return;
     this.program.close();
     throw new SetupError(`xdp:${spec.name}: too few frames are spare for its queues; give it as a --port at the start`);
   }

@@ -18,8 +18,7 @@ import { PAGE } from '../../memory/layout.js';
 import { HOLDS_PACKET, Packet } from '../../memory/packet.js';
 import { Port, portRecord } from '../../memory/root.js';
 import { PortCounters, portCounters, WorkerRecord } from '../../memory/worker-record.js';
-import type { PortContext, Receiver, Transmitter } from '../port.js';
-import { dropOnArrival } from '../port.js';
+import { dropOnArrival, type PortContext, type Receiver, type Transmitter } from '../port.js';
 
 export interface XdpHandle {
   readonly type: 'xdp';
@@ -226,9 +225,7 @@ export class XdpTransmitter implements Transmitter {
       const [part, size] = [arena.u32[(spare >>> 2) + n], Math.min(STANDARD_FRAME, length - done)];
       arena.set32(part, Packet.data, arena.get32(part, Packet.buffer) + HEADROOM);
       arena.u8.copyWithin(arena.get32(part, Packet.data), data + done, data + done + size);
-
       arena.set32(part, Packet.length, size);
-
       this.lend(nth + n, part, size, n === buffers - 1);
     }
     frames.give(at, 1);
