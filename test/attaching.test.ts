@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync, mkdirSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { ADDRESSES } from '../tools/lab.js';
 import { ethernet, ipv4, pcap, udp } from '../tools/packets.js';
@@ -111,4 +111,24 @@ test('ports that were replaced or detached are so again after a restart from the
   const before = restart(file('a#b,  c/changes', changes));
   expect(before).toHaveLength(3);
   expect(restart(file('saved #1'))).toEqual(before);
+});
+
+test('whatever names a port that has since been detached is saved, and loads again', () => {
+  const file = scratch();
+  const naming = `port attach null
+    flow configure 0 queues_number 1 queues_size 8 host_port 2
+    flow create 0 transfer pattern represented_port ethdev_port_id is 2 / end actions represented_port ethdev_port_id 2 / end
+    flow group 0 group_id 1 transfer set_miss_actions port_id id 2 / end
+    add port meter policy 0 1 g_actions port_id id 2 / end y_actions end r_actions drop / end
+    flow actions_template 0 create transfer template port_id id 2 / end mask port_id id 1 / end
+    set conntrack com peer 2 is_orig 1 enable 1 live 0 sack 0 cack 0 last_dir 0 liberal 0 state 1 max_ack_win 0 r_lim 0 last_win 0 last_seq 0 last_ack 0 last_end 0 last_index 0
+    flow indirect_action 0 create ingress action conntrack / end
+    port detach 2`;
+  const save = (rules, name) => {
+    run('--port', 'null', 'null', '--rules', rules, '--rules', file('save', `config save ${name}`), '--duration', '0');
+    return readFileSync(file(name), 'utf8');
+  };
+  const first = save(file('naming', naming), 'first');
+  expect(first).toContain('host_port 2');
+  expect(save(file('first'), 'second')).toBe(first);
 });

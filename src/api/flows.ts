@@ -182,7 +182,9 @@ export class Flows {
     checkNumber('the size of the queues', configuration.queueSize ?? 0, 1, MAX_QUEUE_SIZE);
     for (const field of ['counters', 'objects'] as const)
       checkNumber(field, configuration[field], 0, Number.MAX_SAFE_INTEGER);
-    if (configuration.hostPort !== undefined) this.client.scope(configuration.hostPort);
+    // Like a rule, it may name a port that is detached: a saved configuration can do so.
+    const { hostPort } = configuration;
+    if (hostPort !== undefined && !this.client.scope(port).absent.includes(hostPort)) this.client.scope(hostPort);
     this.closeQueues((queue) => queue.port === port && queue.length === 0);
     this.client.ask('configure', port, configuration);
   }
