@@ -46,8 +46,11 @@ class DirectConnection extends Connection {
 }
 
 const open = new Set<Rig>();
+/** Once for each test: the runner keeps the stack of each call, and with it a rig and all its memory. */
+let willClose = false;
 
 function closeAll() {
+  willClose = false;
   const rigs = [...open];
   open.clear();
   for (const rig of rigs) rig.close();
@@ -88,7 +91,8 @@ export class Rig {
     this.pipeline = new Pipeline(this.context, new Dispatcher(this.context, this.managers, []));
 
     this.controller = controller;
-    if (open.size === 0) onTestFinished(closeAll);
+    if (!willClose) onTestFinished(closeAll);
+    willClose = true;
     open.add(this);
   }
 
