@@ -1,10 +1,13 @@
 import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync, readFileSync } from 'node:fs';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { FlowEngine } from '../src/control/flow-engine.js';
+import { Port, portRecord } from '../src/memory/root.js';
 import { ADDRESSES } from '../tools/lab.js';
 import { ethernet, ipv4, pcap, udp } from '../tools/packets.js';
 import { run, start, weir } from './support/cli.js';
 import { expectPing, expectTransfer, openLab } from './support/hosts.js';
+import { Rig } from './support/rig.js';
 import { scratch } from './support/scratch.js';
 
 const FRAME = ethernet({}, ipv4({}, udp({})));
@@ -85,6 +88,22 @@ test('a port receives nothing until its configuration is in force, and nothing a
     drops: { rule: 10, 'no-port': 0 },
     ports: [{ txPackets: 0 }, {}, { rxPackets: 10 }],
   });
+});
+
+test("a configuration's new port can send when its rules take over, and is read only after that", () => {
+  const rig = new Rig();
+  const read = () => [Port.refusal, Port.paused].map((word) => rig.controller.arena.get32(portRecord(2), word));
+  const [{ putInForce }, seen] = [FlowEngine.prototype, []];
+  const spy = vi.spyOn(FlowEngine.prototype, 'putInForce').mockImplementation(function () {
+    seen.push(read());
+    putInForce.call(this);
+  });
+  onTestFinished(() => spy.mockRestore());
+  rig.script(`config load ${scratch()('rules', 'port attach null')}`);
+  expect([...seen, read()]).toEqual([
+    [0, 1],
+    [0, 0],
+  ]);
 });
 
 test('ports that were replaced or detached are so again after a restart from the saved file', () => {

@@ -121,7 +121,7 @@ test('what the kernel drops while a port is not read is counted, and both kinds 
     ['left', 'right'],
     ['right', 'left'],
   ]) {
-    const flood = `const s = dgram.createSocket('udp4'); for (let n = 0; n < 3000; n++) s.send('x', 9, '${ADDRESSES[other]}', () => n === 2999 && s.close())`;
+    const flood = `const s = dgram.createSocket('udp4'); for (let n = 0; n < 4000; n++) s.send('x', 9, '${ADDRESSES[other]}', () => n === 3999 && s.close())`;
     execFileSync(...lab.command(side, process.execPath, '-e', flood), { timeout: 10_000 });
   }
   weir('ctl', '--control', socket, 'start');

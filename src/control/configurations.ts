@@ -54,7 +54,8 @@ export class Configurations {
       /** If it throws, the replacement can still be abandoned. */
       completeReplacement: (heirs: Heirs): void => {
         const [old, { engine, stopped, paused }] = [this.inForce, this.next as Replacement];
-        ports.admit();
+        // The new rules may send to a new port at once, but the old ones must not get its packets.
+        ports.admit('later');
         succeed(old, engine, heirs);
         [this.inForce, this.next] = [engine, undefined];
         Object.assign(ports, { stopped, paused });
@@ -100,7 +101,7 @@ export class Configurations {
   /** A port that a replacement attaches joins when that does. */
   admitPorts(): void {
     try {
-      if (!this.next) this.ports.admit();
+      if (!this.next) this.ports.admit('now');
     } catch (error) {
       this.ports.dismissPending();
       throw error;

@@ -130,8 +130,8 @@ export class PortSet {
     this.changed();
   }
 
-  /** Lets the pending ports receive and send. */
-  admit(): void {
+  /** Lets the pending ports send, and receive either now or from the next `publish`. */
+  admit(receiving: 'now' | 'later'): void {
     const pending = this.all.filter(({ state }) => state === 'pending');
     if (this.outputsStarted) for (const { device } of pending) device?.start?.();
     for (const port of pending) {
@@ -139,7 +139,7 @@ export class PortSet {
       if (port.isPresent) this.log('info', `${port.name} is attached: ${port.mode}`);
     }
     this.admitted = this.all.length;
-    this.publish();
+    this.publish(receiving === 'later' ? pending : []);
   }
 
   /** Its kernel device goes with it. */
@@ -183,9 +183,11 @@ export class PortSet {
     this.publish();
   }
 
-  publish(): void {
-    for (const port of this.all)
-      port.publish(this.context.heap.arena, this.peerOf(port), this.stopped.has(port.id), this.paused);
+  publish(unread: readonly LivePort[] = []): void {
+    for (const port of this.all) {
+      const paused = this.paused || unread.includes(port);
+      port.publish(this.context.heap.arena, this.peerOf(port), this.stopped.has(port.id), paused);
+    }
   }
 
   describe(): PortInfo[] {
