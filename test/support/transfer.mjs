@@ -16,8 +16,9 @@ async function receive(socket) {
 async function send() {
   const socket = connect(PORT, host);
   const hash = createHash('sha256');
+  const noise = randomBytes(1e6 + Number(megabytes));
   for (let n = 0; n < megabytes; n++) {
-    const chunk = randomBytes(1e6);
+    const chunk = noise.subarray(n, n + 1e6);
     hash.update(chunk);
     if (!socket.write(chunk)) await once(socket, 'drain');
   }
