@@ -5,6 +5,7 @@ import { Forwarder, UsageError } from '../api/index.js';
 import { describeLoad, replaceConfiguration } from '../command/configuration.js';
 import { runScript } from '../command/script.js';
 import { sessionOf } from '../command/session.js';
+import { shortName } from '../control/crew.js';
 import { captureFiles, MAX_QUEUE_FRAMES, MAX_QUEUES } from '../control/options.js';
 import { vacateCpus } from '../linux/thread.js';
 import { MAX_WORKERS } from '../memory/worker-record.js';
@@ -156,7 +157,7 @@ async function run(specs: string[], rules: string[], options: RunOptions): Promi
     for (const { id, spec, mode, mtu } of forwarder.ports())
       log('info', `port ${id} is ${spec}: ${mode}${mtu ? `, MTU ${mtu}` : ''}`);
     const crew = forwarder.workers();
-    log('info', crew.map(({ name, cpu }) => `${name.replace('weir-', '')} on CPU ${cpu}`).join(', '));
+    log('info', crew.map((worker) => `${shortName(worker)} on CPU ${worker.cpu}`).join(', '));
     // V8's compiler and collector threads would hold a worker up for longer than a receive ring lasts.
     if (poll) vacateCpus(crew.map(({ cpu }) => cpu));
     const isReplay =
