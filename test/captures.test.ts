@@ -3,6 +3,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { CaptureError, CaptureReader, CutOffError } from '../src/ports/pcap/reader.js';
+import { crc } from '../src/protocol/crc.js';
 import { be16, be32, ethernet, ipv4, ipv6, join, mac, pcap, readPcap, udp } from '../tools/packets.js';
 import { run, weir } from './support/cli.js';
 import { dataPath, needs } from './support/needs.js';
@@ -20,7 +21,7 @@ function readAll(file, packets = []) {
     return count;
   });
   while (reader.next()) {
-    packets.push({ time: reader.time, bytes: Buffer.alloc(reader.length) });
+    packets.push({ time: reader.time, bytes: Buffer.alloc(reader.length), missing: reader.missing || undefined });
     reader.copyTo(packets.at(-1).bytes, 0);
   }
   return packets;
@@ -73,6 +74,85 @@ describe.for(['little', 'big'])('%s-endian', (order) => {
     }
   });
 
+  const option = (code, value) => join(u16(code), u16(value.length), value, Array(-value.length & 3).fill(0));
+  const CHECKED = join(FRAME, be32(crc('crc32', [...FRAME])).reverse());
+  /** The frame with its FCS, as far as a snapshot length goes. */
+  const snapped = (captured, index, ...options) =>
+    block(
+      6,
+      ...[index, 0, 0, captured, 64].map(u32),
+      CHECKED.subarray(0, captured),
+      Array(-captured & 3).fill(0),
+      ...options,
+    );
+  const SNAPS = [64, 62, 60, 41];
+  const classic = (word) =>
+    join(
+      ...[u32(0xa1b2c3d4), u16(2), u16(4), ...[0, 0, 65535, word].map(u32)],
+      ...SNAPS.flatMap((captured) => [...[0, 0, captured, 64].map(u32), CHECKED.subarray(0, captured)]),
+    );
+  const flags = (fcs) => option(2, u32(1 | (fcs << 5)));
+  const withFcs = {
+    "pcap's link-type word": classic(0x24000001),
+    'if_fcslen in bytes': join(section, device(option(13, [4])), ...SNAPS.map((n) => snapped(n, 0))),
+    'if_fcslen in bits': join(section, device(option(13, [32])), ...SNAPS.map((n) => snapped(n, 0, flags(0)))),
+    epb_flags: join(section, device(), ...SNAPS.map((n) => snapped(n, 0, option(1, [65]), flags(4)))),
+    'epb_flags over if_fcslen': join(section, device(option(13, [2])), ...SNAPS.map((n) => snapped(n, 0, flags(4)))),
+    'obsolete packet blocks': join(
+      ...[section, device()],
+      ...SNAPS.map((n) => join(u32(2), snapped(n, 0, flags(4)).subarray(4))),
+    ),
+    'simple packet blocks': join(
+      ...SNAPS.flatMap((n) => [
+        section,
+        block(1, u16(1), u16(0), u32(n), option(13, [4])),
+        block(3, u32(64), CHECKED.subarray(0, n)),
+      ]),
+    ),
+  };
+  const lengths = (file) => readAll(file).map(({ bytes, missing }) => [bytes, missing ?? 0]);
+
+  test.for(Object.keys(withFcs))('an FCS that is declared by %s comes off, wherever a snapshot ends', (name) => {
+    expect(lengths(withFcs[name])).toEqual([...Array(3).fill([FRAME, 0]), [FRAME.subarray(0, 41), 19]]);
+  });
+
+  test('tshark finds a right FCS in those files', (context) => {
+    needs(context, 'tshark');
+    const file = scratch()('all', join(withFcs['if_fcslen in bytes'], withFcs.epb_flags));
+    const rows = tshark(file, ['eth.fcs.status'], '-o', 'eth.check_fcs:TRUE', '-Y', 'frame.cap_len == 64');
+    expect(rows).toEqual([['1'], ['1']]);
+  });
+
+  test('a frame keeps its last bytes unless an FCS is declared for it', () => {
+    const others = join(section, device(option(13, [4])), device(option(0, []), option(13, [4])), snapped(64, 1));
+    for (const file of [classic(0x20000001), classic(0x04000001), others])
+      expect(lengths(file)[0]).toEqual([CHECKED, 0]);
+  });
+
+  const nflog = block(1, u16(239), u16(0), u32(0));
+
+  test('an interface of another link type costs only its own packets', () => {
+    const file = scratch();
+    const idle = run('--port', `pcap:rx=${file('idle', join(section, nflog, device(), packet(1, 0)))}`, 'null');
+    expect([idle.statistics.ports[1].txPackets, idle.stderr.includes('warning')]).toEqual([1, false]);
+    const mixed = join(section, nflog, device(), packet(0, 0), packet(1, 0), packet(0, 0), packet(1, 0));
+    const used = run('--port', `pcap:rx=${file('used', mixed)}`, 'null');
+    expect(used.statistics.ports[1].txPackets).toBe(2);
+    expect(used.stderr).toContain('left out 2 packets of link type 239');
+    expect(() => readAll(join(section, device(), nflog, packet(1, 0)))).toThrow('has link type 239');
+  });
+
+  test.for([order === 'little' ? '' : ',loop'])(
+    'the output of rx=FILE%s has neither the FCS nor its length',
+    (loop) => {
+      const file = scratch();
+      const input = `pcap:rx=${file('in', classic(0x24000001))}${loop}`;
+      const { statistics } = run('--port', input, `pcap:tx=${file('out')}`, ...(loop ? ['--duration', '0.05'] : []));
+      expect(lengths(readFileSync(file('out')).subarray(0, 24 + 3 * 76 + 57))).toEqual(lengths(classic(0x24000001)));
+      expect(statistics.ports[1].txBytes).toBe(60 * statistics.ports[1].txPackets);
+    },
+  );
+
   test('pcapng that is damaged says how', () => {
     expect(() => readAll(join(section, packet(0, 0)))).toThrow('an interface that was not described');
     expect(() => readAll(join(section, u32(6), u32(2 ** 30), u32(0)))).toThrow('the limit is 1048576');
@@ -89,6 +169,23 @@ test('raw IP and cooked packets get an Ethernet header', () => {
   expect(read(113, join([0, 0, 0, 1, 0, 6], mac(sender), [0, 0, 8, 0], v4.bytes()))).toEqual(expected);
   expect(read(276, join([8, 0, 0, 0, 0, 0, 0, 1, 0, 1, 0, 6], mac(sender), [0, 0], v4.bytes()))).toEqual(expected);
   expect(() => read(105, FRAME)).toThrow(CaptureError);
+});
+
+test('a packet of another link type is as long as its Ethernet frame would be', () => {
+  const llc = join([0, 2, 0, 1, 0, 6], mac('02:01:02:03:04:05'), [0, 0, 0, 4], [0x42, 0x42, 3], Buffer.alloc(35));
+  const snapshot = (captured, word) => {
+    const file = pcap([join(llc, be32(0)).subarray(0, captured)]);
+    file.writeUInt32LE(word, 20);
+    file.writeUInt32LE(llc.length + 4, 36);
+    const [{ bytes, missing = 0 }] = readAll(file);
+    return [bytes.length, missing, bytes.readUInt16BE(12)];
+  };
+  expect([58, 56, 20, 10].map((captured) => snapshot(captured, 0x24000071))).toEqual([
+    [52, 0, 38],
+    [52, 0, 38],
+    [18, 34, 38],
+    [14, 38, 0],
+  ]);
 });
 
 test('frames from 0 to 262,144 bytes pass, and a longer one is refused', () => {

@@ -1,14 +1,4 @@
-import {
-  closeSync,
-  existsSync,
-  fstatSync,
-  ftruncateSync,
-  openSync,
-  readFileSync,
-  readSync,
-  rmSync,
-  writeSync,
-} from 'node:fs';
+import { closeSync, existsSync, fstatSync, ftruncateSync, openSync, readSync, rmSync, writeSync } from 'node:fs';
 import { constants, gunzipSync } from 'node:zlib';
 import { OutOfMemoryError } from '../../memory/heap.js';
 import { type Device, type DeviceContext, type LinkReport, NO_MTU, type Queues, SetupError } from '../device.js';
@@ -22,8 +12,22 @@ import type { OutputHandle } from './transmitter.js';
 import { fileHeader, formatFor } from './writer.js';
 
 const HEAD_SIZE = 65536;
+/** Of what comes before the first packet. A file can give the rest again, and a pipe cannot. */
+const MOST_HELD = 2 ** 26;
 const GZIP_MAGIC = Uint8Array.of(0x1f, 0x8b);
 const MOST_UNPACKED = 2 ** 30;
+const TOO_LARGE = 'unpacks to more than 1 GB: pipe it through zcat';
+
+function* readPacked(fd: number): Generator<Uint8Array> {
+  const buffer = new Uint8Array(HEAD_SIZE);
+  for (let total = 0; total <= MOST_UNPACKED; ) {
+    const got = readSync(fd, buffer);
+    if (got === 0) return;
+    total += got;
+    yield buffer.slice(0, got);
+  }
+  throw new CaptureError(TOO_LARGE);
+}
 
 /** A worker cannot wait for zlib's streams, so the whole capture is unpacked. One that is cut off gives what it has. */
 function unpack(packed: Uint8Array): Uint8Array {
@@ -31,38 +35,40 @@ function unpack(packed: Uint8Array): Uint8Array {
     return gunzipSync(packed, { maxOutputLength: MOST_UNPACKED, finishFlush: constants.Z_SYNC_FLUSH });
   } catch (error) {
     const tooLarge = (error as NodeJS.ErrnoException).code === 'ERR_BUFFER_TOO_LARGE';
-    throw new CaptureError(
-      tooLarge ? 'unpacks to more than 1 GB: pipe it through zcat' : `is damaged gzip: ${(error as Error).message}`,
-    );
+    throw new CaptureError(tooLarge ? TOO_LARGE : `is damaged gzip: ${(error as Error).message}`);
   }
 }
 
 /** Opens a capture and reads as far as its first packet, so that a wrong file is refused before anything starts. */
 export function openCapture(path: string): CaptureHandle {
-  let fd = -1;
+  let [fd, isFile, consumed] = [-1, false, 0];
   let head: Uint8Array[] = [];
-  let consumed = 0;
+  let held = 0;
   const handle = (): CaptureHandle => ({
     type: 'capture',
     path,
     fd,
     head: head.length === 1 ? head[0] : Buffer.concat(head),
-    rest: fstatSync(fd).isFile() ? consumed : null,
+    rest: isFile ? held : null,
   });
   const read = (buffer: Uint8Array, offset: number, length: number): number => {
     const got = readSync(fd, buffer, offset, Math.min(length, HEAD_SIZE), null);
-    head.push(buffer.slice(offset, offset + got));
     consumed += got;
+    if (consumed <= MOST_HELD) {
+      head.push(buffer.slice(offset, offset + got));
+      held = consumed;
+    } else if (!isFile) throw new CaptureError(`has no packet that can be read in its first ${MOST_HELD >> 20} MB`);
     return got;
   };
   try {
     fd = openSync(path, 'r');
+    isFile = fstatSync(fd).isFile();
     try {
       new CaptureReader(read).next();
     } catch (error) {
-      if (!Buffer.concat(head).subarray(0, 2).equals(GZIP_MAGIC)) throw error;
-      head = [unpack(Buffer.concat([...head, readFileSync(fd)]))];
-      consumed = fstatSync(fd).size;
+      if (!Buffer.concat(head, GZIP_MAGIC.length).equals(GZIP_MAGIC)) throw error;
+      head = [unpack(Buffer.concat([...head, ...readPacked(fd)]))];
+      held = fstatSync(fd).size;
       readerFor(handle()).next();
     }
   } catch (error) {

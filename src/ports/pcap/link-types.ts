@@ -2,11 +2,17 @@
 
 export const LINKTYPE_ETHERNET = 1;
 
+export const READABLE_TYPES = 'only Ethernet, Linux cooked, loopback and raw IP captures can be read';
+
+/** Linux's own numbers for frames that had a length in the place of an EtherType: raw 802.3, and 802.2 LLC. */
+const WITH_LENGTH = [1, 4];
+const LONGEST_802_3 = 1500;
+
 export interface LinkType {
   /** Bytes of the link's own header, which an Ethernet header replaces. */
   readonly size: number;
-  /** Fills in a zeroed Ethernet header. The packet has at least `size` bytes. */
-  describe(packet: Uint8Array, ethernet: Uint8Array): void;
+  /** Fills in a zeroed Ethernet header. The packet has at least `size` bytes, and had `payload` more on the wire. */
+  describe(packet: Uint8Array, ethernet: Uint8Array, payload: number): void;
 }
 
 function byIpVersion(size: number): LinkType {
@@ -20,9 +26,11 @@ function byIpVersion(size: number): LinkType {
 function cooked(size: number, protocol: number, addressLength: number, address: number): LinkType {
   return {
     size,
-    describe(packet, ethernet) {
+    describe(packet, ethernet, payload) {
       if (packet[addressLength] === 6) ethernet.set(packet.subarray(address, address + 6), 6);
-      ethernet.set(packet.subarray(protocol, protocol + 2), 12);
+      const given = (packet[protocol] << 8) | packet[protocol + 1];
+      const type = WITH_LENGTH.includes(given) ? Math.min(payload, LONGEST_802_3) : given;
+      ethernet.set([type >> 8, type & 0xff], 12);
     },
   };
 }

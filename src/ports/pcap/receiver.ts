@@ -3,6 +3,7 @@ import { HEADROOM } from '../../memory/frame-pool.js';
 import { Packet } from '../../memory/packet.js';
 import { causeOf } from '../files.js';
 import type { Log, PortContext, TimedReceiver } from '../port.js';
+import { READABLE_TYPES } from './link-types.js';
 import { CaptureError, CaptureReader, CutOffError } from './reader.js';
 
 export interface CaptureHandle {
@@ -40,12 +41,17 @@ export function readerFor(
 /** Moves to the next packet. A file that cannot be read further ends there, with a warning if it was only cut off. */
 export function advance(reader: CaptureReader, path: string, log: Log): boolean {
   try {
-    return reader.next();
+    if (reader.next()) return true;
   } catch (error) {
     const problem = error instanceof CaptureError ? error.message : `cannot be read further: ${causeOf(error)}`;
     log(error instanceof CutOffError ? 'warning' : 'error', `${path} ${problem}`);
-    return false;
   }
+  for (const [type, count] of reader.leftOut)
+    log(
+      'warning',
+      `${path}: left out ${count} packet${count === 1 ? '' : 's'} of link type ${type}: ${READABLE_TYPES}`,
+    );
+  return false;
 }
 
 /** Streams a capture once. */

@@ -46,7 +46,7 @@ export class CaptureTransmitter implements Transmitter {
       const missing = arena.get32(packet, Packet.missing) + whole - length;
       this.writer.append(arena.bytes(arena.get32(packet, Packet.data), length), time, missing);
       this.packets++;
-      this.bytes += whole;
+      this.bytes += length + missing;
     }
     this.context.frames.give(list, count);
   }
