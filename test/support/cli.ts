@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished } from 'vitest';
+import { patience } from './pace.js';
 import { scratch } from './scratch.js';
 
 export const WEIR = fileURLToPath(new URL('../../dist/bundle/weir.cjs', import.meta.url));
@@ -12,7 +13,7 @@ export const example = (name) => fileURLToPath(new URL(`../../examples/${name}`,
 export function weir(...words) {
   const { status, stdout, stderr } = spawnSync(process.execPath, [WEIR, ...words], {
     encoding: 'utf8',
-    timeout: 50_000,
+    timeout: patience(50_000),
     maxBuffer: 2 ** 28,
   });
   return { status, stdout, stderr };
@@ -43,7 +44,7 @@ export function run(...words) {
 }
 
 export async function until(condition, what = String(condition), milliseconds = 10_000) {
-  for (const deadline = Date.now() + milliseconds; !(await condition()); ) {
+  for (const deadline = Date.now() + patience(milliseconds); !(await condition()); ) {
     if (Date.now() > deadline) throw new Error(`gave up waiting for ${what}`);
     await new Promise((resolve) => setTimeout(resolve, 5));
   }

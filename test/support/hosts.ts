@@ -4,6 +4,7 @@ import { expect, onTestFinished } from 'vitest';
 import { ADDRESSES, Lab } from '../../tools/lab.js';
 import { background, start } from './cli.js';
 import { needs } from './needs.js';
+import { patience } from './pace.js';
 
 const TRANSFER = fileURLToPath(new URL('transfer.mjs', import.meta.url));
 let labs = 0;
@@ -25,13 +26,15 @@ export async function bridge(lab, left, right, words = [], command?) {
 }
 
 export function expectPing(lab, address = ADDRESSES.right, options = '') {
-  expect(lab.run('left', `ping -c 3 -i 0.02 -w 5 ${options}${address}`)).toMatch(/ 3 received/);
+  expect(lab.run('left', `ping -c 3 -i 0.02 -w ${patience(5)} ${options}${address}`)).toMatch(/ 3 received/);
 }
 
 /** Sends random bytes over TCP from left to right, and compares the checksums of the two ends. */
 export async function expectTransfer(lab, megabytes, address = ADDRESSES.right, streams = 1) {
   const end = (side, role) =>
-    background(...lab.command(side, process.execPath, TRANSFER, role, address, `${megabytes}`, `${streams}`));
+    background(
+      ...lab.command(side, process.execPath, TRANSFER, role, address, `${megabytes}`, `${streams}`, `${patience(45)}`),
+    );
   const receiver = end('right', 'receive');
   await receiver.says('listening');
   const sender = end('left', 'send');

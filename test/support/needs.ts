@@ -1,9 +1,13 @@
 /** A test that lacks something says so and is skipped. In CI, where everything is installed, it fails instead. */
 import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
+import { release } from 'node:os';
 import { join } from 'node:path';
 
 export const dataPath = (...parts) => join(process.env.WEIR_DATA ?? '', ...parts);
+
+/** Whether this is that version of Linux, such as '6.6', or a later one. */
+export const linuxFrom = (version) => release().localeCompare(version, 'en', { numeric: true }) >= 0;
 
 const has = (tool) => spawnSync('sh', ['-c', `command -v ${tool}`]).status === 0;
 

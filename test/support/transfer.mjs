@@ -1,11 +1,12 @@
-// One end of some TCP transfers: transfer.mjs send|receive ADDRESS MEGABYTES STREAMS. Prints each one's length and digest.
+// One end of some TCP transfers: transfer.mjs send|receive ADDRESS MEGABYTES STREAMS [SECONDS].
+// Prints each one's length and digest.
 import { createHash, randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 
-const [role, host, megabytes, streams] = process.argv.slice(2);
+const [role, host, megabytes, streams, seconds = 45] = process.argv.slice(2);
 const PORT = 5001;
-setTimeout(() => process.exit(1), 45_000).unref();
+setTimeout(() => process.exit(1), seconds * 1000).unref();
 
 async function receive(socket) {
   const hash = createHash('sha256');

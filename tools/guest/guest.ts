@@ -1,0 +1,109 @@
+/** Boots a QEMU guest, runs one shell command in the checkout there, and powers it off. */
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync, mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { dirname, join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { fileURLToPath } from 'node:url';
+import { buildInitramfs, type Job } from './initramfs.js';
+import { findKernel, type Kernel, type Series } from './kernels.js';
+import { hardwareOptions, type Machine, NAMESPACE_SETUP } from './machines.js';
+
+export const CHECKOUT = realpathSync(fileURLToPath(new URL('../..', import.meta.url)));
+
+/** The last three spare the emulator work that protects nothing here. */
+const KERNEL_OPTIONS = [
+  'console=ttyS0',
+  'loglevel=5',
+  'panic=-1',
+  'mitigations=off',
+  'init_on_alloc=0',
+  'cryptomgr.notests',
+];
+const SYSTEM_PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin';
+
+export interface GuestOptions {
+  series: Series;
+  machine: Machine;
+  command: string;
+  /** After this long the guest is ended, and that is an error. */
+  seconds: number;
+  /** More of the host's folders for the guest to read. */
+  shares?: string[];
+  /** Takes each line of the command's output. */
+  print?: (line: string) => void;
+}
+
+function describeJob(kernel: Kernel, { command, machine, shares = [] }: GuestOptions): Job {
+  const node = dirname(process.execPath);
+  const wanted = ['/usr', '/etc/alternatives', node, CHECKOUT, ...shares.map((path) => realpathSync(path))];
+  const folders = wanted.filter((path) => !wanted.some((other) => path.startsWith(`${other}/`)));
+  const settings = Object.entries(process.env).filter(([name]) => name.startsWith('WEIR_'));
+  return {
+    command,
+    folder: CHECKOUT,
+    environment: { ...Object.fromEntries(settings), WEIR_GUEST: '1', HOME: '/root', PATH: `${node}:${SYSTEM_PATH}` },
+    shares: new Map(folders.map((path) => [path, path])).set(`/usr/lib/modules/${kernel.release}`, kernel.modules),
+    systemd: machine.systemd,
+  };
+}
+
+/** QEMU takes a doubled comma for one that is part of a value. */
+const value = (text: string): string => text.replaceAll(',', ',,');
+const share = (tag: string, path: string, readOnly: 'on' | 'off'): string[] => [
+  ...['-fsdev', `local,id=${tag},path=${value(path)},security_model=none,multidevs=remap,readonly=${readOnly}`],
+  ...['-device', `virtio-9p-pci,bus=pci.0,fsdev=${tag},mount_tag=${tag}`],
+];
+
+function qemuOptions(kernel: Kernel, machine: Machine, job: Job, work: string): string[] {
+  return [
+    ...['-nodefaults', '-no-user-config', '-no-reboot', '-display', 'none'],
+    ...hardwareOptions(machine),
+    ...['-kernel', kernel.image, '-initrd', buildInitramfs(kernel, job, work)],
+    ...['-append', [...KERNEL_OPTIONS, ...machine.kernelOptions].join(' ')],
+    ...['-serial', `file:${join(work, 'console')}`],
+    ...[
+      '-chardev',
+      'stdio,id=output',
+      '-device',
+      'virtio-serial,bus=pci.0',
+      '-device',
+      'virtserialport,chardev=output',
+    ],
+    ...[...job.shares.values()].flatMap((path, n) => share(`share${n}`, path, 'on')),
+    ...share('results', join(work, 'results'), 'off'),
+  ];
+}
+
+/** QEMU runs in a network namespace of its own, so the guest has no route out. It ends when this process does. */
+function isolated(qemu: string[]): string[] {
+  const asRoot = process.getuid?.() === 0 ? [] : ['--map-root-user'];
+  const script = [...NAMESPACE_SETUP, 'exec setpriv --pdeathsig KILL qemu-system-x86_64 "$@"'].join('\n');
+  return ['--net', ...asRoot, 'sh', '-ec', script, 'sh', ...qemu];
+}
+
+/** Resolves to the command's exit status. */
+export async function runInGuest(options: GuestOptions): Promise<number> {
+  const { series, machine, seconds, print = console.log } = options;
+  const kernel = findKernel(series);
+  const work = mkdtempSync(join(tmpdir(), 'weir-guest-'));
+  const read = (name: string): string => (existsSync(join(work, name)) ? readFileSync(join(work, name), 'utf8') : '');
+  try {
+    mkdirSync(join(work, 'results'));
+    const words = isolated(qemuOptions(kernel, machine, describeJob(kernel, options), work));
+    const qemu = spawn('unshare', words, { stdio: 'pipe', timeout: seconds * 1000, killSignal: 'SIGKILL' });
+    const complaints: string[] = [];
+    createInterface(qemu.stdout).on('line', print);
+    createInterface(qemu.stderr).on('line', (line) => line.includes('not connected to host') || complaints.push(line));
+    await once(qemu, 'close');
+    const status = read('results/status');
+    if (status) return Number(status);
+    const fate = qemu.killed ? `was still running after ${seconds} s` : 'stopped before its command had ended';
+    throw new Error(
+      [`Linux ${kernel.release} ${fate}`, ...complaints, ...read('console').split('\n').slice(-40)].join('\n'),
+    );
+  } finally {
+    rmSync(work, { recursive: true });
+  }
+}
