@@ -27,6 +27,9 @@ const VALID_WITH: Partial<Record<Metadata, number>> = { mark: Flag.marked, hash:
 
 export const portAt = (port: I32): I32 => port.mul(Port.SIZE).add(PORTS);
 
+/** The frame's length on the wire, with the bytes that a capture cut off. Whatever counts or meters bytes takes this. */
+export const wireLength = (packet: I32): I32 => get(packet, Packet.length).add(get(packet, Packet.missing));
+
 export function setFlag({ f, packet }: Subject, flag: number): void {
   put(f, packet, Packet.flags, get(packet, Packet.flags).or(flag));
 }

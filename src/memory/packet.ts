@@ -62,6 +62,8 @@ export const Extras = layout({
   tunnel: 'u32',
   /** While a capture runs, the port plus 1 and the id of the last rule that matched. */
   rulePort: 'u8',
+  /** The serial of the capture that was running when the packet came in. */
+  capture: 'u32',
   rule: 'f64',
   tag: bytes(TAGS * 4, 64),
 });
@@ -119,6 +121,9 @@ export const DROP_REASONS = [
   'port-stopped',
   'no-port',
   'worker-fault',
+  'fragment',
+  'ecn',
+  'cut-short',
 ] as const;
 
 export type DropReason = (typeof DROP_REASONS)[number];

@@ -72,8 +72,9 @@ export const Root = layout({
   flushes: 'u32',
   /** The `TapRecord`, while a capture runs. */
   tap: 'u32',
-  /** The tables of CRC-32 and CRC-16. */
+  /** The tables of protocol/crc.ts. */
   crc32: bytes(1024, 4),
+  crc32c: bytes(1024, 4),
   crc16: bytes(1024, 4),
   /** The random multipliers of the key hash. */
   seeds: bytes(MAX_KEY_SIZE * 2 + 8, CACHE_LINE),

@@ -1,4 +1,6 @@
-/** CRC-32 as Ethernet and zlib have it, and CRC-16/ARC. Both shift right, so one loop serves. */
+/** CRC-32 as Ethernet and zlib have it, CRC-32C as SCTP has it, and CRC-16/ARC. All shift right, so one loop serves. */
+
+export const CASTAGNOLI = 0x82f63b78;
 
 function tableFor(polynomial: number): Uint32Array {
   return Uint32Array.from({ length: 256 }, (_, byte) => {
@@ -11,6 +13,7 @@ function tableFor(polynomial: number): Uint32Array {
 /** `inverted` is both the first value and what the last is XORed with. */
 export const CRCS = {
   crc32: { table: tableFor(0xedb88320), inverted: 0xffffffff },
+  crc32c: { table: tableFor(CASTAGNOLI), inverted: 0xffffffff },
   crc16: { table: tableFor(0xa001), inverted: 0 },
 };
 

@@ -120,8 +120,8 @@ export class Rig {
   }
 
   /**
-   * Passes packets through, and returns those that were sent. A packet is its bytes, or `{ bytes, length, time }`, where
-   * the bytes past `length` lie in the frame but are not part of the packet.
+   * Passes packets through, and returns those that were sent. A packet is its bytes, or `{ bytes, length, missing, time }`,
+   * where the bytes past `length` lie in the frame but are not part of the packet, and a capture cut off `missing` more.
    */
   send(packets, port = 0) {
     const { arena, frames } = this.context;
@@ -131,13 +131,19 @@ export class Rig {
       const count = Math.min(max, packets.length - next);
       for (let n = 0; n < count; n++) {
         const given = packets[next++];
-        const { bytes, length = bytes.length, time = 0n } = given instanceof Uint8Array ? { bytes: given } : given;
+        const {
+          bytes,
+          length = bytes.length,
+          missing = 0,
+          time = 0n,
+        } = given instanceof Uint8Array ? { bytes: given } : given;
         if (!frames.take(frames.pool.classFor(bytes.length), list + n * 4, 1)) throw new Error('out of frames');
         const packet = arena.u32[list / 4 + n];
         const data = arena.get32(packet, Packet.buffer) + HEADROOM;
         arena.u8.set(bytes, data);
         arena.set32(packet, Packet.data, data);
         arena.set32(packet, Packet.length, length);
+        arena.set32(packet, Packet.missing, missing);
         arena.set64(packet, Packet.time, time);
       }
       return count;
@@ -206,6 +212,7 @@ export class Rig {
             mark: arena.get16(packet, Packet.flags) & Flag.marked ? arena.get32(packet, Packet.mark) : undefined,
             flagged: arena.get16(packet, Packet.flags) & Flag.flagged ? true : undefined,
             isSegment: arena.get16(packet, Packet.flags) & Flag.segment ? true : undefined,
+            missing: arena.get32(packet, Packet.missing) || undefined,
             bytes: Buffer.from(arena.bytes(arena.get32(packet, Packet.data), arena.get32(packet, Packet.length))),
           },
           'time',

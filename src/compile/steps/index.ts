@@ -10,7 +10,7 @@ import { WorkerRecord } from '../../memory/worker-record.js';
 import { ANY_IP, ETHERNET } from '../../protocol/catalogue.js';
 import { BRIDGED_ETHERNET } from '../../protocol/headers/ethernet.js';
 import { atomicAdd64, type I32, i32, i64, select } from '../../wasm/expression.js';
-import { extrasOf, setFlag, writeMetadata } from '../metadata.js';
+import { extrasOf, setFlag, wireLength, writeMetadata } from '../metadata.js';
 import type { PacketEditor } from '../packet-editor.js';
 import { track } from './conntrack.js';
 import { edit, writeMasked } from './edits.js';
@@ -36,7 +36,7 @@ const COMPILERS: Compilers = {
   count(editor, step) {
     const counter = ownCopy(editor, step.counter);
     tally(editor.f, counter, Counter.packets, 1);
-    tally(editor.f, counter, Counter.bytes, get(editor.packet, Packet.length));
+    tally(editor.f, counter, Counter.bytes, wireLength(editor.packet));
   },
   mark: (editor, { id }) => writeMetadata(editor, { member: 'mark' }, editor.integer(id)),
   flag: (editor, { flag }) => setFlag(editor, flag),
@@ -53,7 +53,7 @@ const COMPILERS: Compilers = {
   quota(editor, { quota, mode }) {
     const { f } = editor;
     const is = (name: (typeof QUOTA_MODES)[number]): I32 => editor.integer(mode).eq(QUOTA_MODES.indexOf(name));
-    const cost = f.let('cost', select(is('l2'), get(editor.packet, Packet.length), is('packet')));
+    const cost = f.let('cost', select(is('l2'), wireLength(editor.packet), is('packet')));
     editor.within([ETHERNET, ANY_IP], (ip) => cost.set(select(is('l3'), ip.end.sub(ip.start), cost)));
     const left = atomicAdd64(
       editor.stateAt(editor.integer(quota), Quota.SIZE),
