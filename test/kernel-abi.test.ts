@@ -3,7 +3,9 @@ import { expect, test } from 'vitest';
 import * as link from '../src/linux/interface.js';
 import * as uring from '../src/linux/io-uring.js';
 import { CALL_NUMBERS, Errno, O_CLOEXEC, O_NONBLOCK } from '../src/linux/libc.js';
+import * as netlink from '../src/linux/netlink.js';
 import { PAGE_CONSTANTS } from '../src/linux/pages.js';
+import * as rtnetlink from '../src/linux/rtnetlink.js';
 import { TUN_CONSTANTS } from '../src/linux/tun.js';
 import * as bpf from '../src/linux/xdp-program.js';
 import * as xdp from '../src/linux/xdp-socket.js';
@@ -13,7 +15,7 @@ import { scratch } from './support/scratch.js';
 
 const HEADERS = `stddef.h errno.h fcntl.h sched.h sys/mman.h sys/resource.h sys/socket.h sys/syscall.h sys/ioctl.h linux/fs.h
   linux/bpf.h linux/ethtool.h linux/if.h linux/if_arp.h linux/if_link.h linux/if_packet.h linux/if_tun.h linux/if_xdp.h
-  linux/io_uring.h linux/sockios.h linux/virtio_net.h`;
+  linux/io_uring.h linux/net_namespace.h linux/rtnetlink.h linux/sockios.h linux/virtio_net.h`;
 
 /** Each member of ours beside the kernel's name for it. */
 const STRUCTURES = [
@@ -28,6 +30,12 @@ const STRUCTURES = [
     'struct ethtool_channels',
     { command: 'cmd', rx: 'rx_count', tx: 'tx_count', combined: 'combined_count' },
   ],
+  [netlink.MessageHeader, 'struct nlmsghdr', { length: 'nlmsg_len', type: 'nlmsg_type', flags: 'nlmsg_flags' }],
+  [netlink.AttributeHeader, 'struct nlattr', { length: 'nla_len', type: 'nla_type' }],
+  [rtnetlink.LinkMessage, 'struct ifinfomsg', { index: 'ifi_index' }],
+  [rtnetlink.AddressMessage, 'struct ifaddrmsg', { family: 'ifa_family', index: 'ifa_index' }],
+  [rtnetlink.RouteMessage, 'struct rtmsg', { family: 'rtm_family', prefix: 'rtm_dst_len', type: 'rtm_type' }],
+  [rtnetlink.NeighbourMessage, 'struct ndmsg', { family: 'ndm_family', index: 'ndm_ifindex', flags: 'ndm_flags' }],
   [
     uring.Params,
     'struct io_uring_params',
@@ -114,6 +122,7 @@ test.for([
   needs(context, compiler);
   const constants = {
     ...{ ...link.INTERFACE_CONSTANTS, ...uring.URING_CONSTANTS, ...bpf.BPF_CONSTANTS, ...xdp.XDP_CONSTANTS },
+    ...{ ...netlink.NETLINK_CONSTANTS, ...rtnetlink.RTNETLINK_CONSTANTS },
     ...{ ...TUN_CONSTANTS, ...VIRTIO_CONSTANTS, ...PAGE_CONSTANTS, ...Errno, O_CLOEXEC, O_NONBLOCK },
     ...Object.fromEntries(Object.entries(CALL_NUMBERS[architecture]).map(([name, number]) => [`__NR_${name}`, number])),
   };

@@ -1,5 +1,5 @@
 /** Network interfaces: netdevice(7), and the ethtool ioctl. */
-import { constants, existsSync, readFileSync } from 'node:fs';
+import { constants, readFileSync } from 'node:fs';
 import { bytes, layout } from '../memory/layout.js';
 import { check, libc, O_CLOEXEC, pack, pointerTo, SystemError, unpack } from './libc.js';
 
@@ -18,7 +18,6 @@ export const Channels = layout({
 export const INTERFACE_CONSTANTS = {
   SIOCGIFFLAGS: 0x8913,
   SIOCSIFFLAGS: 0x8914,
-  SIOCGIFADDR: 0x8915,
   SIOCGIFMTU: 0x8921,
   SIOCSIFMTU: 0x8922,
   SIOCGIFHWADDR: 0x8927,
@@ -85,21 +84,6 @@ export function readLink(name: string): Link | undefined {
     if (error instanceof SystemError && error.is('ENODEV')) return undefined;
     throw error;
   }
-}
-
-/** Why the host itself may depend on an interface, if it may. Link-local addresses come unasked and do not count. */
-export function hostUse(name: string): string | undefined {
-  const rows = (file: string): string[][] => {
-    const path = `/proc/thread-self/net/${file}`;
-    return (existsSync(path) ? readFileSync(path, 'utf8') : '').split('\n').map((row) => row.trim().split(/\s+/));
-  };
-  try {
-    return `the address ${request(name, 'SIOCGIFADDR').subarray(4, 8).join('.')}`;
-  } catch (error) {
-    if (!(error instanceof SystemError && error.is('EADDRNOTAVAIL'))) throw error;
-  }
-  if (rows('if_inet6').some((row) => row[5] === name && !row[0].startsWith('fe80'))) return 'an IPv6 address';
-  return rows('route').some((row) => row[0] === name && row[1] === '00000000') ? 'the default route' : undefined;
 }
 
 export function interfaceNames(): string[] {

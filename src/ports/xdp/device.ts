@@ -1,8 +1,8 @@
 import { suggest } from '../../flow/suggest.js';
+import { hostUse } from '../../linux/host-use.js';
 import {
   driverName,
   holdPromiscuous,
-  hostUse,
   interfaceNames,
   type Link,
   queueCounts,
@@ -35,10 +35,10 @@ function findLink({ name, force }: XdpSpec): Link {
     throw new SetupError(
       `xdp:${name}: there is no such interface in this network namespace${suggest(name, interfaceNames())}`,
     );
-  const use = force ? undefined : hostUse(name);
+  const use = force ? undefined : hostUse(link.index);
   if (use) {
     throw new SetupError(
-      `xdp:${name}: it has ${use}, and the host would lose all its traffic there; write xdp:${name},force if you mean it`,
+      `xdp:${name}: ${use}, and the host would lose all its traffic there; write xdp:${name},force if you mean it`,
     );
   }
   if (!link.ethernet) throw new SetupError(`xdp:${name}: it is not an Ethernet interface`);
