@@ -6,10 +6,10 @@ import { describeLoad, replaceConfiguration } from '../command/configuration.js'
 import { runScript } from '../command/script.js';
 import { sessionOf } from '../command/session.js';
 import { shortName } from '../control/crew.js';
-import { captureFiles, MAX_QUEUE_FRAMES, MAX_QUEUES } from '../control/options.js';
+import { MAX_QUEUE_FRAMES, MAX_QUEUES } from '../control/options.js';
 import { vacateCpus } from '../linux/thread.js';
 import { MAX_WORKERS } from '../memory/worker-record.js';
-import { checkOutputs, fileError } from '../ports/files.js';
+import { captureFiles, checkOutputs, fileError } from '../ports/files.js';
 import { toPortSpec } from '../ports/spec.js';
 import { specOfVdev } from '../ports/vdev.js';
 import { cpuList, hostAndPort, seconds, wholeNumber } from './arguments.js';

@@ -3,7 +3,7 @@ import { suggest } from '../flow/suggest.js';
 import { allowedCpus } from '../linux/thread.js';
 import { MAX_PORTS } from '../memory/root.js';
 import { MAX_WORKERS } from '../memory/worker-record.js';
-import { checkOutputs } from '../ports/files.js';
+import { captureFiles, checkOutputs } from '../ports/files.js';
 import { type PortSpec, toPortSpec, UsageError } from '../ports/spec.js';
 
 export const MAX_QUEUES = 2 ** 18;
@@ -40,9 +40,7 @@ const RANGES = {
   queueFrames: [64, MAX_QUEUE_FRAMES],
 } as const;
 
-export function captureFiles(ports: readonly PortSpec[], half: 'rx' | 'tx'): string[] {
-  return ports.flatMap((spec) => (spec.type === 'pcap' && spec[half]) || []);
-}
+export { captureFiles };
 
 function checkCpus(cpus: readonly number[]): void {
   const allowed = allowedCpus();

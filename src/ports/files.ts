@@ -5,16 +5,19 @@ import {
   existsSync,
   fchmodSync,
   fsyncSync,
+  lstatSync,
   openSync,
+  readlinkSync,
   realpathSync,
   renameSync,
   rmSync,
   statSync,
   writeFileSync,
 } from 'node:fs';
-import { basename, dirname, join, resolve } from 'node:path';
+import { basename, dirname, isAbsolute, join, resolve } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
 import { SetupError } from './device.js';
+import type { PortSpec } from './spec.js';
 
 /** The system's own words for a failed file operation. */
 export function causeOf(error: unknown): string {
@@ -54,21 +57,36 @@ export function writeAtomically(path: string, produce: (append: (text: string) =
 }
 
 /** The same for every name of one regular file, whether or not it exists yet. Devices and pipes have none. */
-function identity(path: string): string | undefined {
+export function identity(path: string): string | undefined {
   try {
-    const stats = statSync(path, { throwIfNoEntry: false });
-    if (!stats) return join(realpathSync(dirname(path)), basename(path));
-    return stats.isFile() ? `${stats.dev}:${stats.ino}` : undefined;
+    const stats = statSync(path, { throwIfNoEntry: false, bigint: true });
+    if (stats) return stats.isFile() ? `${stats.dev}:${stats.ino}` : undefined;
+    // Writing through a link to nothing makes the file that it names. A circle of links has failed `stat` already.
+    const folder = realpathSync.native(dirname(path));
+    if (!lstatSync(path, { throwIfNoEntry: false })) return join(folder, basename(path));
+    const target = readlinkSync(path);
+    return identity(isAbsolute(target) ? target : `${folder}/${target}`);
   } catch {
     return undefined;
   }
 }
 
+export function captureFiles(ports: readonly PortSpec[], half: 'rx' | 'tx'): string[] {
+  return ports.flatMap((spec) => (spec.type === 'pcap' && spec[half]) || []);
+}
+
 export const isPipe = (path: string): boolean => existsSync(path) && statSync(path).isFIFO();
 
 /** Refuses an output that would overwrite an input or another output. */
-export function checkOutputs(inputs: readonly string[], outputs: readonly string[]): void {
-  const taken = new Map(inputs.map((path) => [identity(path), `the input ${path}`]));
+export function checkOutputs(
+  inputs: readonly string[],
+  outputs: readonly string[],
+  otherOutputs: readonly string[] = [],
+): void {
+  const taken = new Map([
+    ...otherOutputs.map((path) => [identity(path), `the output ${path}`] as const),
+    ...inputs.map((path) => [identity(path), `the input ${path}`] as const),
+  ]);
   for (const path of outputs) {
     const file = identity(path);
     if (file && taken.has(file))
