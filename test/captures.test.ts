@@ -188,6 +188,15 @@ test('a packet of another link type is as long as its Ethernet frame would be', 
   ]);
 });
 
+test('an original length that no frame can have gives way to the captured one', () => {
+  const missing = (original) => {
+    const file = pcap([FRAME]);
+    file.writeUInt32LE(original, 36);
+    return readAll(file)[0].missing ?? 0;
+  };
+  expect([0, 59, 2 ** 24, 2 ** 24 + 1, 2 ** 32 - 1].map(missing)).toEqual([0, 0, 2 ** 24 - 60, 0, 0]);
+});
+
 test('frames from 0 to 262,144 bytes pass, and a longer one is refused', () => {
   const file = scratch();
   const packets = [0, 1, 13, 3584, 3585, 16385, 262144].map((length) => Buffer.alloc(length, length % 251));

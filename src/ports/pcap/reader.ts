@@ -11,6 +11,8 @@ export const Option = { end: 0, comment: 1, packetFlags: 2, resolution: 9, fcsLe
 
 /** The largest block that is parsed. Blocks of other types are skipped whatever their size. */
 const MAX_BLOCK = 2 ** 20;
+/** No frame was ever this long, so an original length beyond it says nothing. */
+const MAX_ORIGINAL = 2 ** 24;
 const MAX_INTERFACES = 65536;
 const ETHERNET_HEADER = 14;
 /** In pcap's link-type word: the top four bits count the 16-bit words of each frame's FCS. */
@@ -141,7 +143,7 @@ export class CaptureReader {
 
   /** Both lengths count the FCS, of which a snapshot may hold all, some or none. */
   private measure({ link }: Interface, captured: number, original: number, fcs: number): void {
-    const whole = Math.max(0, Math.max(captured, original) - fcs);
+    const whole = Math.max(0, (original < captured || original > MAX_ORIGINAL ? captured : original) - fcs);
     this.captured = Math.min(captured, whole);
     this.length = asEthernet(link, this.captured);
     this.missing = asEthernet(link, whole) - this.length;

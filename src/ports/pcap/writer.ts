@@ -52,7 +52,7 @@ export class CaptureWriter {
     } else {
       this.words(Block.packet, size, 0, Number(time >> 32n), Number(time & 0xffffffffn));
     }
-    this.words(packet.length, Math.min(packet.length + missing, 2 ** 32 - 1));
+    this.words(packet.length, packet.length + missing);
     this.put(packet);
     if (text) {
       this.words(Option.comment | (text.length << 16));
