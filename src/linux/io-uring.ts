@@ -51,7 +51,9 @@ export const Cqe = layout({ tag: 'u32', tagHigh: 'u32', result: 'u32', flags: 'u
 
 /** As many as keep the submissions to one page, and the rings to another, which kernels before 6.10 require. */
 export const BATCH_SIZE = PAGE / Sqe.SIZE;
-export const URING_MEMORY = 2 * PAGE;
+/** Each of the two must begin on a page of the kernel's, and some arm64 kernels have pages this large. */
+const LARGEST_PAGE = 65536;
+export const URING_MEMORY = 2 * LARGEST_PAGE;
 
 /** Where a ring's parts are. Plain data, for the worker that will use it. */
 export interface UringHandle {
@@ -64,9 +66,12 @@ export interface UringHandle {
   readonly cqes: number;
 }
 
-/** Needs Linux 6.5, because io_uring refuses to map its own pages at a fixed place. */
+/**
+ * Needs Linux 6.5, because io_uring refuses to map its own pages at a fixed place. `memory` is a block of URING_MEMORY
+ * bytes from the heap, which aligns one so large to 64 KB.
+ */
 export function createUring(arena: Arena, memory: number): UringHandle {
-  const rings = memory + PAGE;
+  const rings = memory + LARGEST_PAGE;
   const params = pack(Params, {
     flags: K.IORING_SETUP_NO_MMAP | K.IORING_SETUP_SUBMIT_ALL,
     sqMemory: pointerInto(arena, memory),

@@ -1,7 +1,9 @@
 /** TAP devices: Documentation/networking/tuntap.rst. */
 import { constants, fstatSync, readFileSync, statSync } from 'node:fs';
-import { IFNAMSIZ, Ifreq, inNamespace, type Link, readLink } from './interface.js';
+import { IFNAMSIZ, Ifreq, INTERFACE_CONSTANTS, inNamespace, type Link, readLink } from './interface.js';
 import { check, libc, O_CLOEXEC, O_NONBLOCK, pack, SystemError } from './libc.js';
+import { Netlink, parseAttributes } from './netlink.js';
+import { LinkMessage, RTNETLINK_CONSTANTS } from './rtnetlink.js';
 
 export const TUN_CONSTANTS = {
   TUNSETIFF: 0x400454ca,
@@ -15,24 +17,88 @@ export const TUN_CONSTANTS = {
   TUN_F_CSUM: 0x01,
   TUN_F_TSO4: 0x02,
   TUN_F_TSO6: 0x04,
+  IFF_TUN_EXCL: 0x8000,
+  TUNSETLINK: 0x400454cd,
+  TUNSETTXFILTER: 0x400454d1,
+  TUNSETVNETHDRSZ: 0x400454d8,
+  TUNSETVNETBE: 0x400454de,
+  TUNSETSTEERINGEBPF: 0x800454e0,
+  TUNSETFILTEREBPF: 0x800454e1,
+  IFLA_TXQLEN: 13,
+  IFLA_TUN_NUM_DISABLED_QUEUES: 9,
 };
-const K = TUN_CONSTANTS;
+const K = { ...TUN_CONSTANTS, ...RTNETLINK_CONSTANTS };
+
+export interface TapQueueOptions {
+  readonly multiQueue: boolean;
+  /** Whether each frame comes behind a virtio header. Only the flags of a device's first queue take effect. */
+  readonly offloads: boolean;
+  /** Fails with EBUSY if the device exists. */
+  readonly exclusive: boolean;
+}
 
 /** Creates the device or attaches to it. One that this call created goes when its last descriptor closes. */
-export function openTapQueue(name: string, multiQueue: boolean, offloads: boolean): number {
+export function openTapQueue(name: string, { multiQueue, offloads, exclusive }: TapQueueOptions): number {
   const fd = check(libc.open('/dev/net/tun', constants.O_RDWR | O_NONBLOCK | O_CLOEXEC), 'opening /dev/net/tun');
   try {
-    const flags = K.IFF_TAP | K.IFF_NO_PI | (multiQueue ? K.IFF_MULTI_QUEUE : 0) | (offloads ? K.IFF_VNET_HDR : 0);
+    // IFF_NO_PI is the same bit as IFF_NOFILTER, so the queue does not inherit an earlier user's socket filter.
+    const flags =
+      K.IFF_TAP |
+      K.IFF_NO_PI |
+      (multiQueue ? K.IFF_MULTI_QUEUE : 0) |
+      (offloads ? K.IFF_VNET_HDR : 0) |
+      (exclusive ? K.IFF_TUN_EXCL : 0);
     check(libc.ioctl(fd, K.TUNSETIFF, pack(Ifreq, { name: Buffer.from(name), value: flags })), `attaching to ${name}`);
-    // Even none must be set, because a device keeps those of its last user.
-    check(
-      libc.ioctlValue(fd, K.TUNSETOFFLOAD, offloads ? K.TUN_F_CSUM | K.TUN_F_TSO4 | K.TUN_F_TSO6 : 0),
-      'setting offloads',
-    );
     return fd;
   } catch (error) {
     libc.close(fd);
     throw error;
+  }
+}
+
+/**
+ * Sets all that a device keeps from its last user and that bears on its frames. The carrier and the send buffer are
+ * not among that: each new queue resets them. `headerSize` is that of the virtio header.
+ */
+export function configureTap(fd: number, offloads: boolean, headerSize: number): void {
+  const set = (command: number, value: number): number =>
+    libc.ioctl(fd, command, new Uint8Array(Int32Array.of(value).buffer));
+  const features = offloads ? K.TUN_F_CSUM | K.TUN_F_TSO4 | K.TUN_F_TSO6 : 0;
+  check(libc.ioctlValue(fd, K.TUNSETOFFLOAD, features), 'setting offloads');
+  check(set(K.TUNSETVNETHDRSZ, headerSize), "setting the virtio header's size");
+  check(set(K.TUNSETTXFILTER, 0), 'clearing the address filter');
+  // A kernel that refuses one of these lacks what it clears: big-endian headers, or programs.
+  set(K.TUNSETVNETBE, 0);
+  set(K.TUNSETFILTEREBPF, -1);
+  set(K.TUNSETSTEERINGEBPF, -1);
+}
+
+/** Undoes a TUNSETLINK. False if the device is up, when its type cannot change. */
+export const makeEthernet = (fd: number): boolean =>
+  libc.ioctlValue(fd, K.TUNSETLINK, INTERFACE_CONSTANTS.ARPHRD_ETHER) === 0;
+
+export interface TapUse {
+  /** Of a device with multi_queue, how many queues are open, whether or not their owners have them enabled. */
+  readonly queues: number;
+  /** How many frames each queue holds. */
+  readonly queueLength: number;
+}
+
+/** Undefined if the interface is of another kind. */
+export function tapUse(index: number): TapUse | undefined {
+  const netlink = new Netlink();
+  try {
+    const [body] = netlink.request(K.RTM_GETLINK, pack(LinkMessage, { index }));
+    const link = parseAttributes(body.subarray(LinkMessage.SIZE));
+    const info = parseAttributes(link.get(K.IFLA_LINKINFO));
+    if (info.get(K.IFLA_INFO_KIND)?.toString() !== 'tun\0') return undefined;
+    const count = (type: number): number => parseAttributes(info.get(K.IFLA_INFO_DATA)).get(type)?.readUInt32LE() ?? 0;
+    return {
+      queues: count(K.IFLA_TUN_NUM_QUEUES) + count(K.IFLA_TUN_NUM_DISABLED_QUEUES),
+      queueLength: link.get(K.IFLA_TXQLEN)?.readUInt32LE() ?? 0,
+    };
+  } finally {
+    netlink.close();
   }
 }
 

@@ -1,12 +1,15 @@
+import { release } from 'node:os';
 import { readLink, setMtu, setUp } from '../../linux/interface.js';
 import { createUring, URING_MEMORY, type UringHandle } from '../../linux/io-uring.js';
-import { libc, SystemError } from '../../linux/libc.js';
+import { Errno, libc, SystemError } from '../../linux/libc.js';
 import { restorePages } from '../../linux/pages.js';
-import { openTapQueue, tapLink, tapMissed } from '../../linux/tun.js';
+import { configureTap, makeEthernet, openTapQueue, type TapUse, tapLink, tapMissed, tapUse } from '../../linux/tun.js';
 import type { Heap } from '../../memory/heap.js';
 import { type Device, type DeviceContext, type LinkReport, type Queues, SetupError } from '../device.js';
+import type { Log } from '../port.js';
 import type { TapSpec } from '../spec.js';
 import type { TapHandle } from './handle.js';
+import { VirtioHeader } from './offload.js';
 import { RECEIVER_MEMORY } from './receiver.js';
 import { TRANSMITTER_MEMORY } from './transmitter.js';
 
@@ -16,8 +19,16 @@ function advice(error: SystemError, name: string): string {
   if (error.is('EPERM', 'EACCES')) {
     return `it needs CAP_NET_ADMIN: run as root, or have root make the device with "ip tuntap add ${name} mode tap multi_queue user $USER; ip link set ${name} up"`;
   }
-  if (error.is('EBUSY')) return 'another program has the device open';
+  if (error.is('EBUSY'))
+    return 'another program has the device open, such as another forwarder: end that, or choose another name';
   return error.is('EINVAL') ? `${name} exists and is not a TAP device; use xdp:${name}, or another name` : 'see dmesg';
+}
+
+function isBeforeUring(): boolean {
+  const [major, minor] = release()
+    .split('.')
+    .map((part) => Number.parseInt(part, 10));
+  return major < 6 || (major === 6 && minor < 5);
 }
 
 export class TapDevice implements Device {
@@ -41,11 +52,11 @@ export class TapDevice implements Device {
     if (spec.io === 'plain') this.whyPlain = 'as asked';
   }
 
-  open({ heap, ioWorkers }: DeviceContext): Queues {
+  open({ heap, ioWorkers, log }: DeviceContext): Queues {
     const { name, mtu, queues = ioWorkers } = this.spec;
     this.heap = heap;
     try {
-      this.attach(queues);
+      this.attach(queues, log);
       if (mtu !== undefined && readLink(name)?.mtu !== mtu) setMtu(name, mtu);
       setUp(name);
     } catch (error) {
@@ -89,19 +100,44 @@ export class TapDevice implements Device {
     return 0;
   }
 
-  /** A device that someone else made may have one queue only. */
-  private attach(queues: number): void {
+  private attach(queues: number, log: Log): void {
+    const [{ name }, { offloads }] = [this.spec, this];
+    const link = readLink(name);
+    // Joining another program's queues would take flows from it, however briefly, so the check comes before as well.
+    const use = link && this.checkAlone(link.index, 0);
+    const multiQueue = this.openFirstQueue(!link);
+    if (link) this.checkAlone(link.index, 1);
+    if (!multiQueue && (this.spec.queues ?? 1) > 1)
+      throw new SetupError(`tap:${name}: the device was made without multi_queue, so it cannot have ${queues} queues`);
+
+    configureTap(this.fds[0], offloads, VirtioHeader.SIZE);
+    const warn = (problem: string): void => log('warning', `tap:${name}: ${problem}`);
+    if (link && !link.ethernet && !makeEthernet(this.fds[0]))
+      warn(`an earlier user changed its link type from Ethernet; run "ip link set ${name} down" and start again`);
+    if (use?.queueLength === 0) warn(`its queues can hold no frame; run "ip link set ${name} txqueuelen 1000"`);
+    while (multiQueue && this.fds.length < queues)
+      this.fds.push(openTapQueue(name, { multiQueue, offloads, exclusive: false }));
+  }
+
+  /** Returns whether there can be more. A device that someone else made may have one queue only. */
+  private openFirstQueue(exclusive: boolean): boolean {
+    const open = (multiQueue: boolean): boolean => {
+      this.fds.push(openTapQueue(this.spec.name, { multiQueue, offloads: this.offloads, exclusive }));
+      return multiQueue;
+    };
     try {
-      while (this.fds.length < queues) this.fds.push(openTapQueue(this.spec.name, true, this.offloads));
+      return open(true);
     } catch (error) {
-      if (!(error instanceof SystemError && error.is('EINVAL')) || this.fds.length > 0) throw error;
-      this.fds.push(openTapQueue(this.spec.name, false, this.offloads));
-      if ((this.spec.queues ?? 1) > 1) {
-        throw new SetupError(
-          `tap:${this.spec.name}: the device was made without multi_queue, so it cannot have ${queues} queues`,
-        );
-      }
+      if (!(error instanceof SystemError && error.is('EINVAL'))) throw error;
+      return open(false);
     }
+  }
+
+  /** The kernel lets any program add queues to a device, and then deals the flows among them all. */
+  private checkAlone(index: number, ownQueues: number): TapUse | undefined {
+    const use = tapUse(index);
+    if (use && use.queues > ownQueues) throw new SystemError(`attaching to ${this.spec.name}`, Errno.EBUSY);
+    return use;
   }
 
   private createRing(heap: Heap): UringHandle | undefined {
@@ -112,7 +148,7 @@ export class TapDevice implements Device {
     } catch (error) {
       heap.free(memory);
       if (!(error instanceof SystemError)) throw error;
-      this.whyPlain = error.is('EINVAL') ? 'io_uring needs Linux 6.5' : error.message;
+      this.whyPlain = error.is('EINVAL') && isBeforeUring() ? 'io_uring needs Linux 6.5' : error.message;
       if (this.spec.io === 'uring') throw new SetupError(`tap:${this.spec.name}: ${this.whyPlain}; leave out io=uring`);
       return undefined;
     }

@@ -2,6 +2,9 @@
  * Segmentation offload (virtio 1.2, section 5.1.6). The kernel's work is mostly for each frame and not for each byte, so
  * it hands over 64 KB of TCP at once. That is cut into the frames that a card would have sent before any rule sees it,
  * and those that still belong together afterwards are joined again.
+ *
+ * Weir offers only that and the Internet checksum. So the kernel itself cuts UDP, SCTP, tunnels and TCP with CWR, and
+ * makes SCTP's CRC.
  */
 
 import type { Arena } from '../../memory/arena.js';
@@ -27,6 +30,8 @@ export const VIRTIO_CONSTANTS = {
 };
 const K = VIRTIO_CONSTANTS;
 
+const EtherType = { ipv4: 0x0800, ipv6: 0x86dd, pppoe: 0x8864 };
+const Pppoe = { length: 4, SIZE: 6 };
 const Ipv4 = { length: 2, id: 4, fragment: 6, protocol: 9, checksum: 10, addresses: 12, SIZE: 20 };
 const Ipv6 = { length: 4, protocol: 6, addresses: 8, SIZE: 40 };
 const Tcp = { sequence: 4, size: 12, flags: 13, checksum: 16, PROTOCOL: 6 };
@@ -48,6 +53,8 @@ const swapped = (word: number): number => ((word & 0xff) << 8) | (word >> 8);
 export class Offload {
   private readonly view: DataView;
   private readonly u8: Uint8Array;
+  /** Offsets in the frame that is being cut. `pppoe` is 0 if it has no such header. */
+  private readonly bundle = { pppoe: 0, ip: 0, headers: 0 };
 
   constructor(
     private readonly arena: Arena,
@@ -55,13 +62,6 @@ export class Offload {
   ) {
     this.view = new DataView(arena.buffer);
     this.u8 = arena.u8;
-  }
-
-  /** The bytes of headers that each segment of a frame repeats, or 0 if it is to stay whole. */
-  headersOf(header: number): number {
-    if (this.arena.get8(header, VirtioHeader.kind) === 0 || !this.needsChecksum(header)) return 0;
-    const tcp = this.arena.get16(header, VirtioHeader.checksumFrom);
-    return tcp + 4 * (this.u8[header + VirtioHeader.SIZE + tcp + Tcp.size] >> 4);
   }
 
   /** For a copy of a frame that stays whole. */
@@ -74,20 +74,40 @@ export class Offload {
       this.view.setUint16(at, this.kernels.sum(from, frame + length) ^ 0xffff || 0xffff, true);
   }
 
-  /** Writes the segment whose payload begins `done` bytes into that of a frame of `length`, and has `size` bytes. */
+  /** Readies a frame for `cut`. Returns the bytes of headers that each segment repeats, or 0 if it is to stay whole. */
+  examine(header: number, length: number): number {
+    const { arena, view, u8, bundle } = this;
+    const kind = arena.get8(header, VirtioHeader.kind);
+    if (kind !== K.VIRTIO_NET_HDR_GSO_TCPV4 && kind !== K.VIRTIO_NET_HDR_GSO_TCPV6) return 0;
+    const [frame, isIpv6] = [header + VirtioHeader.SIZE, kind === K.VIRTIO_NET_HDR_GSO_TCPV6];
+    const [network, end] = [this.networkHeader(frame, frame + length), frame + length];
+    const type = view.getUint16(network - 2);
+    const isBare = type === (isIpv6 ? EtherType.ipv6 : EtherType.ipv4);
+    if (!this.needsChecksum(header) && !(isBare && this.unfinishChecksum(header, network, end))) return 0;
+    const tcp = frame + arena.get16(header, VirtioHeader.checksumFrom);
+    const ip = isBare ? network : this.wrappedIp(isIpv6, network, tcp, end);
+    if (ip === 0) return 0;
+    bundle.pppoe = type === EtherType.pppoe ? network - frame : 0;
+    bundle.ip = ip - frame;
+    bundle.headers = tcp - frame + 4 * (u8[tcp + Tcp.size] >> 4);
+    return bundle.headers;
+  }
+
+  /** Writes the segment whose payload begins `done` bytes into that of the frame last examined, and has `size` bytes. */
   cut(header: number, length: number, done: number, size: number, to: number): void {
-    const { arena, view, kernels, u8 } = this;
-    const [frame, headers] = [header + VirtioHeader.SIZE, this.headersOf(header)];
+    const { arena, view, kernels, u8, bundle } = this;
+    const [frame, headers] = [header + VirtioHeader.SIZE, bundle.headers];
     const transport = arena.get16(header, VirtioHeader.checksumFrom);
     kernels.copy(to, frame, headers);
     const payload = kernels.copyAndSum(to + headers, frame + headers + done, size);
-    const ip = this.networkHeader(to, to + transport);
+    const ip = to + bundle.ip;
     const tcp = to + transport;
     const end = to + headers + size;
+    if (bundle.pppoe) view.setUint16(to + bundle.pppoe + Pppoe.length, end - to - bundle.pppoe - Pppoe.SIZE);
     if (u8[ip] >> 4 === 6) view.setUint16(ip + Ipv6.length, end - ip - Ipv6.SIZE);
     else {
       view.setUint16(ip + Ipv4.id, view.getUint16(ip + Ipv4.id) + done / arena.get16(header, VirtioHeader.segmentSize));
-      this.setIpv4Length(ip, tcp, end - ip);
+      this.setIpv4Length(ip, end - ip);
     }
     view.setInt32(tcp + Tcp.sequence, (view.getInt32(tcp + Tcp.sequence) + done) | 0);
     u8[tcp + Tcp.flags] &= ~((done > 0 ? CWR : 0) | (headers + done + size < length ? FIN | PSH : 0));
@@ -130,17 +150,46 @@ export class Offload {
 
     const isIpv6 = u8[ip] >> 4 === 6;
     if (isIpv6) view.setUint16(ip + Ipv6.length, frame + total - tcp);
-    else this.setIpv4Length(ip, tcp, frame + total - ip);
-    const addresses = this.kernels.sum(ip + (isIpv6 ? Ipv6 : Ipv4).addresses, tcp);
+    else this.setIpv4Length(ip, frame + total - ip);
     u8[tcp + Tcp.flags] = flags;
-    view.setUint16(tcp + Tcp.checksum, fold(addresses + swapped(Tcp.PROTOCOL) + swapped(frame + total - tcp)), true);
-    arena.set8(header, VirtioHeader.flags, K.VIRTIO_NET_HDR_F_NEEDS_CSUM);
+    this.leaveChecksum(header, frame, ip, tcp, frame + total);
     arena.set8(header, VirtioHeader.kind, isIpv6 ? K.VIRTIO_NET_HDR_GSO_TCPV6 : K.VIRTIO_NET_HDR_GSO_TCPV4);
     arena.set16(header, VirtioHeader.headerLength, headers);
     arena.set16(header, VirtioHeader.segmentSize, size);
+    return count;
+  }
+
+  /** Puts the pseudo-header's sum into TCP's checksum, and says so in the virtio header. */
+  private leaveChecksum(header: number, frame: number, ip: number, tcp: number, end: number): void {
+    const { arena, kernels } = this;
+    const { addresses, SIZE } = this.u8[ip] >> 4 === 6 ? Ipv6 : Ipv4;
+    const sum = kernels.sum(ip + addresses, ip + SIZE) + swapped(Tcp.PROTOCOL) + swapped(end - tcp);
+    this.view.setUint16(tcp + Tcp.checksum, fold(sum), true);
+    arena.set8(header, VirtioHeader.flags, K.VIRTIO_NET_HDR_F_NEEDS_CSUM);
     arena.set16(header, VirtioHeader.checksumFrom, tcp - frame);
     arena.set16(header, VirtioHeader.checksumAt, Tcp.checksum);
-    return count;
+  }
+
+  /** What a card merged and verified (LRO) comes without offsets, and with a checksum that suits no segment. */
+  private unfinishChecksum(header: number, ip: number, end: number): boolean {
+    const tcp = this.tcpHeader(ip, end);
+    if (tcp !== 0) this.leaveChecksum(header, header + VirtioHeader.SIZE, ip, tcp, end);
+    return tcp !== 0;
+  }
+
+  /**
+   * Behind MPLS, NSH or PPPoE, the IP header is the one before TCP whose length reaches the end of the frame. Options
+   * and extension headers come in fours and eights of bytes. 0 if there is none.
+   */
+  private wrappedIp(isIpv6: boolean, from: number, tcp: number, end: number): number {
+    const { view, u8 } = this;
+    for (let ip = tcp - (isIpv6 ? Ipv6 : Ipv4).SIZE; ip >= from; ip -= isIpv6 ? 8 : 4) {
+      const fits = isIpv6
+        ? u8[ip] >> 4 === 6 && ip + Ipv6.SIZE + view.getUint16(ip + Ipv6.length) === end
+        : u8[ip] === 0x40 + (tcp - ip) / 4 && ip + view.getUint16(ip + Ipv4.length) === end;
+      if (fits) return ip;
+    }
+    return 0;
   }
 
   /** Only then does the header say where the transport header is. */
@@ -193,19 +242,20 @@ export class Offload {
   private tcpHeader(ip: number, end: number): number {
     const { view, u8 } = this;
     const type = view.getUint16(ip - 2);
-    if (type === 0x86dd)
+    if (type === EtherType.ipv6)
       return u8[ip] >> 4 === 6 &&
         u8[ip + Ipv6.protocol] === Tcp.PROTOCOL &&
         ip + Ipv6.SIZE + view.getUint16(ip + Ipv6.length) === end
         ? ip + Ipv6.SIZE
         : 0;
-    const isPlain = type === 0x0800 && u8[ip] === 0x45 && (view.getUint16(ip + Ipv4.fragment) & 0x3fff) === 0;
+    const isPlain = type === EtherType.ipv4 && u8[ip] === 0x45 && (view.getUint16(ip + Ipv4.fragment) & 0x3fff) === 0;
     return isPlain && u8[ip + Ipv4.protocol] === Tcp.PROTOCOL && ip + view.getUint16(ip + Ipv4.length) === end
       ? ip + Ipv4.SIZE
       : 0;
   }
 
-  private setIpv4Length(ip: number, end: number, length: number): void {
+  private setIpv4Length(ip: number, length: number): void {
+    const end = ip + 4 * (this.u8[ip] & 15);
     this.view.setUint16(ip + Ipv4.length, length);
     this.view.setUint16(ip + Ipv4.checksum, 0);
     this.view.setUint16(ip + Ipv4.checksum, this.kernels.sum(ip, end) ^ 0xffff, true);

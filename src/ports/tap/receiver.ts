@@ -33,6 +33,8 @@ export class TapReceiver implements Receiver {
   private filled = 0;
   private slot = 0;
   private done = 0;
+  /** The bytes that each segment of that slot repeats. */
+  private headers = 0;
   /** By place in the last burst. */
   private readonly isSegment = new Uint8Array(BURST);
 
@@ -93,7 +95,8 @@ export class TapReceiver implements Receiver {
   private unpack(list: number, nth: number, length: number): boolean {
     const { arena, frames, kernels } = this.context;
     const header = this.handle.memory + this.slot * SLOT;
-    const headers = this.headerSize > 0 ? this.offload.headersOf(header) : 0;
+    if (this.done === 0 && this.headerSize > 0) this.headers = this.offload.examine(header, length);
+    const { headers } = this;
     const isCut = headers > 0 && headers < length;
     const size = isCut ? Math.min(arena.get16(header, VirtioHeader.segmentSize), length - headers - this.done) : 0;
     const whole = isCut ? headers + size : length;

@@ -36,12 +36,25 @@ export class TapTransmitter implements Transmitter {
   }
 
   transmit(list: number, count: number): void {
-    for (let done = 0; done < count; done += BATCH_SIZE)
-      this.write(list + done * 4, Math.min(BATCH_SIZE, count - done));
+    const whole = this.dropCutShort(list, count);
+    for (let done = 0; done < whole; done += BATCH_SIZE)
+      this.write(list + done * 4, Math.min(BATCH_SIZE, whole - done));
   }
 
   tend(): boolean {
     return false;
+  }
+
+  /** Bytes that a capture never held cannot be sent. Returns how many packets stay in the list. */
+  private dropCutShort(list: number, count: number): number {
+    const { arena } = this.context;
+    let kept = 0;
+    for (let at = list; at < list + count * 4; at += 4) {
+      const packet = arena.u32[at >>> 2];
+      if (arena.get32(packet, Packet.missing) === 0) arena.u32[(list >>> 2) + kept++] = packet;
+      else this.context.drop(at, 1, 'cut-short');
+    }
+    return kept;
   }
 
   private write(list: number, count: number): void {
