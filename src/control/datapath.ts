@@ -2,8 +2,8 @@
 
 import type { WorkerAddress, WorkerPlan } from '../datapath/plan.js';
 import { libc } from '../linux/libc.js';
+import { preferNode } from '../linux/numa.js';
 import { createEvent, signalEvent } from '../linux/poll.js';
-import { allowedCpus } from '../linux/thread.js';
 import { COUNTER_STRIDE } from '../memory/counter-pool.js';
 import { createFrames, type FrameClass } from '../memory/frame-pool.js';
 import type { Heap } from '../memory/heap.js';
@@ -16,6 +16,7 @@ import type { Device } from '../ports/device.js';
 import { UsageError } from '../ports/spec.js';
 import { chooseLayout, isReplay, type Layout } from './layout.js';
 import type { Settings } from './options.js';
+import { coresOf, homeNode, placementWarnings, rankCpus, surveyMachine } from './placement.js';
 import { Wiring } from './wiring.js';
 
 const RING_CAPACITY = 2048;
@@ -34,20 +35,26 @@ export class Datapath {
   readonly frames: readonly FrameClass[];
   readonly plans: readonly WorkerPlan[];
   readonly queueFrames: number;
+  /** Of what will slow the workers where they are. */
+  readonly warnings: readonly string[];
 
   constructor(
     private readonly heap: Heap,
     private readonly settings: Settings,
     devices: readonly Device[],
   ) {
-    const allowed = allowedCpus();
-    const layout = chooseLayout(settings, devices, allowed.length);
+    const machine = surveyMachine(settings.ports);
+    const layout = chooseLayout(settings, devices, coresOf(machine));
     const threads = layout.workers + layout.ioWorkers;
     if (settings.cpus && settings.cpus.length > threads && (settings.workers || settings.ioWorkers)) {
       throw new UsageError(`${settings.cpus.length} CPUs are given for ${threads} worker${threads > 1 ? 's' : ''}`);
     }
     this.layout = layout;
     this.replaying = isReplay(devices);
+    const cpus = (settings.cpus ?? rankCpus(machine)).slice(0, threads);
+    this.warnings = this.replaying ? [] : placementWarnings(machine, cpus);
+    const home = homeNode(machine, cpus);
+    if (home !== undefined) preferNode(heap.arena, home);
 
     // What JavaScript touches for each packet comes first, where addresses are small integers.
     const records = Array.from({ length: threads }, (_, n) => this.createRecord(Math.max(0, n - layout.ioWorkers)));
@@ -58,7 +65,6 @@ export class Datapath {
     this.deviceFrames = held + SPARE_FRAMES;
     this.frames = createFrames(heap, this.deviceFrames + threads * FRAMES_PER_WORKER + this.queueFrames);
     const addresses = records.map((record): WorkerAddress => ({ record, wake: createEvent() }));
-    const cpus = settings.cpus ?? allowed.toReversed();
     const injectFrom = heap.allocate(PACKET_RING_SIZE);
     this.wiring = new Wiring({
       layout,
@@ -128,7 +134,6 @@ export class Datapath {
     // Fixed, so that a replay gives the same result on every run.
     heap.arena.set64(record, WorkerRecord.random, BigInt(counterCopy) << 48n);
     heap.arena.set32(record, WorkerRecord.counterOffset, counterCopy * COUNTER_STRIDE);
-
     return record;
   }
 

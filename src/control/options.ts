@@ -1,6 +1,6 @@
 import type { Limits } from '../flow/scope.js';
 import { suggest } from '../flow/suggest.js';
-import { allowedCpus } from '../linux/thread.js';
+import { allowedCpus, formatCpus, reachableCpus } from '../linux/thread.js';
 import { MAX_PORTS } from '../memory/root.js';
 import { MAX_WORKERS } from '../memory/worker-record.js';
 import { captureFiles, checkOutputs } from '../ports/files.js';
@@ -16,7 +16,7 @@ export interface ForwarderOptions {
   workers?: number;
   /** Separate workers that receive and transmit. 0 means that each worker does everything: run to completion. */
   ioWorkers?: number;
-  /** The CPUs to pin the workers to, I/O workers first. By default the highest that the process may use. */
+  /** The CPUs to pin the workers to, I/O workers first. They may be isolated ones. docs/cli.md has the default. */
   cpus?: readonly number[];
   /** The logical Rx and Tx queues of each port: 16 by default. */
   queues?: number;
@@ -43,11 +43,15 @@ const RANGES = {
 export { captureFiles };
 
 function checkCpus(cpus: readonly number[]): void {
-  const allowed = allowedCpus();
   if (cpus.length === 0) throw new UsageError('the list of CPUs is empty');
-  const outside = cpus.find((cpu) => !allowed.includes(cpu));
-  if (outside !== undefined)
-    throw new UsageError(`CPU ${outside} is not available: this process may use ${allowed.join(', ')}`);
+  const allowed = allowedCpus();
+  const reachable = cpus.every((cpu) => allowed.includes(cpu)) ? allowed : reachableCpus();
+  const outside = cpus.find((cpu) => !reachable.includes(cpu));
+  if (outside !== undefined) {
+    throw new UsageError(
+      `CPU ${outside} is not available: this process may use ${formatCpus(reachable)}, which are those of its cpuset that are online`,
+    );
+  }
 }
 
 export function settle(options: ForwarderOptions): Settings {

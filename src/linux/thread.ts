@@ -2,11 +2,22 @@
 import { readdirSync } from 'node:fs';
 import { check, Errno, errno, libc, SYSTEM_CALLS } from './libc.js';
 
-const MASK_BYTES = 128;
+/** A kernel refuses a mask with fewer bits than it has CPUs, and can be built for 8,192. */
+const MASK_BYTES = 1024;
 const PR_SET_NAME = 15;
 
-const cpusIn = (mask: Buffer): number[] =>
-  Array.from({ length: MASK_BYTES * 8 }, (_, cpu) => cpu).filter((cpu) => mask[cpu >> 3] & (1 << (cpu & 7)));
+function cpusIn(mask: Buffer): number[] {
+  const cpus: number[] = [];
+  for (let at = 0; at < mask.length; at++)
+    for (let bit = 0; mask[at] >> bit !== 0; bit++) if (mask[at] & (1 << bit)) cpus.push(8 * at + bit);
+  return cpus;
+}
+
+/** As `--cpus` takes them. They are in order. */
+export function formatCpus(cpus: readonly number[]): string {
+  const [firsts, lasts] = [-1, 1].map((step) => cpus.filter((cpu, n) => cpus[n + step] !== cpu + step));
+  return firsts.map((first, n) => (first === lasts[n] ? first : `${first}-${lasts[n]}`)).join(',');
+}
 
 function maskOf(cpus: readonly number[]): Buffer {
   const mask = Buffer.alloc(MASK_BYTES);
@@ -18,6 +29,20 @@ export function allowedCpus(): number[] {
   const mask = Buffer.alloc(MASK_BYTES);
   check(libc.schedGetaffinity(0, MASK_BYTES, mask), 'reading the CPU affinity');
   return cpusIn(mask);
+}
+
+/**
+ * Those that a thread may move to: all of its cpuset that are online. `isolcpus=`, `taskset` and systemd's CPUAffinity=
+ * narrow only the affinity that it starts with. The kernel tells by what it grants of a request for every CPU.
+ */
+export function reachableCpus(): number[] {
+  const allowed = allowedCpus();
+  if (libc.schedSetaffinity(0, MASK_BYTES, Buffer.alloc(MASK_BYTES, 0xff)) < 0) return allowed;
+  try {
+    return allowedCpus();
+  } finally {
+    libc.schedSetaffinity(0, MASK_BYTES, maskOf(allowed));
+  }
 }
 
 export function pinThread(cpu: number): void {
