@@ -1,24 +1,24 @@
 /** What one thread's `flow`, `templates` and `indirect` share. */
 import type { Calls } from '../control/controller.js';
 import type { Action } from '../flow/actions/index.js';
+import type { RssState } from '../flow/actions/rss.js';
 import { actionSignature, noSuch } from '../flow/arguments.js';
 import { FlowError } from '../flow/errors.js';
 import type { Limits, Scope, SharedAction } from '../flow/scope.js';
-import type { Form } from '../flow/shape.js';
 import { ROOT, Root } from '../memory/root.js';
 import type { Connection } from './connection.js';
+import { Lessee } from './lessee.js';
 import { TablePlan } from './table-plan.js';
 
 export class Client {
   /** Whether a script is running, and whether anything else has made objects that only their text could describe. */
   scripting = false;
   unscripted = false;
+  readonly lessee: Lessee;
   private readonly scopes: Scope[] = [];
-  private readonly formNumbers = new WeakMap<Form, number>();
   /** By port and id. They hold while the catalogue's version stays. */
   private readonly tables = new Map<number, TablePlan>();
   private readonly known = new Map<string, unknown>();
-  private readonly interned = new Map<string, number>();
   private version = 0;
   private portChanges = 0;
   private lastKey = -1;
@@ -27,7 +27,9 @@ export class Client {
   constructor(
     readonly connection: Connection,
     public limits: Limits,
-  ) {}
+  ) {
+    this.lessee = new Lessee(connection);
+  }
 
   /** Call when making or changing something that has a pattern or actions. */
   noteChange(): void {
@@ -51,7 +53,7 @@ export class Client {
         this.remembered('describePolicy', port, this.remembered('describePolicyOfMeter', port, id)),
       kernelPort: () => this.limits.kernelPorts[port],
       signature: (actions) => actionSignature(actions as Action[], this.scopes[port]),
-      intern: (value) => this.intern(value),
+      intern: (value) => this.lessee.rssNumber(value as RssState),
     };
     return this.scopes[port];
   }
@@ -62,14 +64,11 @@ export class Client {
     return this.connection.call(name, ...values);
   };
 
-  /** Has the form compiled if it is new. */
-  formNumber(form: Form): number {
-    let number = this.formNumbers.get(form);
-    if (number === undefined) {
-      number = this.connection.call('defineForm', form);
-      this.formNumbers.set(form, number);
-    }
-    return number;
+  /** Call before lowering actions, with no number of a form or of RSS settings in hand. It lets unused ones go. */
+  tidy(): void {
+    if (!this.lessee.isStale) return;
+    this.lessee.renew();
+    this.forgetTables();
   }
 
   table(port: number, id: number): TablePlan {
@@ -107,12 +106,6 @@ export class Client {
     return this.known.get(key) as ReturnType<Calls[Name]>;
   }
 
-  private intern(value: unknown): number {
-    const key = JSON.stringify(value);
-    if (!this.interned.has(key)) this.interned.set(key, this.connection.call('intern', value));
-    return this.interned.get(key) as number;
-  }
-
   private readLimits(): void {
     this.portChanges = this.connection.arena.acquire(ROOT, Root.portChanges);
     this.limits = this.connection.call('limits');
@@ -123,8 +116,12 @@ export class Client {
     const version = this.connection.arena.get32(ROOT, Root.catalogue);
     if (version === this.version) return;
     this.version = version;
+    this.known.clear();
+    this.forgetTables();
+  }
+
+  private forgetTables(): void {
     this.tables.clear();
     this.lastKey = -1;
-    this.known.clear();
   }
 }

@@ -70,7 +70,7 @@ export class FlowQueue<UserData = unknown> {
     this.size = opened.size;
     this.arena = client.connection.arena;
     this.scope = client.scope(port);
-    this.ring = new OperationRing(client.connection, opened);
+    this.ring = client.lessee.follow(new OperationRing(client.connection, opened));
   }
 
   /** Operations that have not been pulled. */
@@ -83,12 +83,12 @@ export class FlowQueue<UserData = unknown> {
     const { arena, port } = this;
     const { patternTemplate = 0, actionTemplate = 0, pattern, index } = rule;
     for (const key in rule) if (key !== 'pattern' && key !== 'actions') checkKeys(rule, RULE_KEYS, 'a rule in a table');
+    this.client.tidy();
     const plan = this.client.table(port, table);
     const patternPlan = plan.pattern(patternTemplate);
     const {
       plan: actions,
       forms,
-      numbers,
       constantData,
     } = rule.actions ? plan.fill(actionTemplate, rule.actions) : plan.constant(actionTemplate);
     if (plan.indexed !== (index !== undefined)) {
@@ -98,7 +98,7 @@ export class FlowQueue<UserData = unknown> {
       );
     }
     checkNumber('index', index);
-    numbers[patternTemplate] ??= this.client.formNumber(forms[patternTemplate]);
+    const form = this.client.lessee.formNumber(forms[patternTemplate]);
 
     const operation = this.begin(Kind.createInTable, actions.shape.dataSize + patternPlan.size);
     const values = operation + Operation.values.offset;
@@ -106,7 +106,7 @@ export class FlowQueue<UserData = unknown> {
     else actions.write(plan.actions[actionTemplate].actions, this.scope, arena.u8, values);
     if (patternPlan.shape.indexing?.compares !== false)
       patternPlan.write(pattern ?? [], port, arena.u8, values + actions.shape.dataSize);
-    arena.set16(operation, Operation.form, numbers[patternTemplate]);
+    arena.set16(operation, Operation.form, form);
     arena.set32(operation, Operation.group, plan.serial);
     arena.set32(operation, Operation.priority, index ?? 0);
     return this.commit(operation, drawRuleId(arena, port), options);
@@ -116,9 +116,10 @@ export class FlowQueue<UserData = unknown> {
   update(table: number, id: number, rule: TableActions, options: QueueOptions<UserData> = NOW): void {
     const { actionTemplate = 0 } = rule;
     checkKeys(rule, ['actions', 'actionTemplate'], 'an update');
+    this.client.tidy();
     const plan = this.client.table(this.port, table);
     const { plan: actions, forms } = plan.fill(actionTemplate, rule.actions);
-    const form = this.client.formNumber(forms[0]);
+    const form = this.client.lessee.formNumber(forms[0]);
     const operation = this.begin(Kind.update, actions.shape.dataSize);
     actions.write(plan.actions[actionTemplate].actions, this.scope, this.arena.u8, operation + Operation.values.offset);
     this.arena.set16(operation, Operation.form, form);

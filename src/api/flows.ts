@@ -22,20 +22,21 @@ import { OperationRing } from './operation-ring.js';
 type Done = (error: FlowError | undefined, id: number) => void;
 
 /**
- * A rule that has been checked and compiled. Its attributes and its actions' arguments can be changed before it is
+ * A rule that has been checked. Its attributes and its actions' arguments can be changed before it is
  * created again, as can the value of an open condition.
  * @internal
  */
 export interface PreparedRule extends LoweredRule {
   readonly rule: Rule;
   readonly scope: Scope;
-  readonly form: number;
   readonly mayBeMissing: boolean;
   openCondition(item: number, name: string): object | undefined;
 }
 
 /** Plain rules that wait for the control thread are handed over this many at a time. */
 const BATCH = 256;
+/** How many more plans than there are forms in use a thread remembers. */
+const SPARE_PLANS = 1024;
 
 const namesSomething = ({ references }: ActionShape): boolean =>
   references.some(({ kind }) => !OWN_REFERENCES.includes(kind));
@@ -43,13 +44,13 @@ const namesSomething = ({ references }: ActionShape): boolean =>
 /** rte_flow. Each call returns when its change is in force on every worker, or throws a `FlowError` and changes nothing. */
 export class Flows {
   // These belong to one configuration.
-  private lowering = new RuleLowering();
+  private lowering = this.newLowering();
   private ring: OperationRing<Done>;
   private queues = new Map<string, FlowQueue>();
 
   /** @internal */
   constructor(private readonly client: Client) {
-    this.ring = new OperationRing(client.connection, client.connection.call('openOwnQueue'));
+    this.ring = this.openRing();
   }
 
   /** Returns the rule's id, which is the port's highest live id plus 1. */
@@ -62,6 +63,7 @@ export class Flows {
   validate(port: number, rule: Rule): void {
     const scope = this.client.scope(port);
     const { plan, actions } = this.lowering.lower(rule, scope);
+    this.client.tidy();
     const data = plan.actions.data(actions, scope);
     if (namesSomething(plan.actions.shape)) this.client.ask('checkReferences', port, plan.actions.shape, data);
   }
@@ -71,6 +73,7 @@ export class Flows {
     const { arena } = this.client.connection;
     const scope = this.client.scope(port);
     const old = this.client.ask('formOfRule', port, id);
+    this.client.tidy();
     this.client.noteChange();
     const [plan, data] = withImpliedActions(old, actions, scope, (all) => {
       actionSignature(all, scope);
@@ -80,7 +83,10 @@ export class Flows {
     // Its table finds only the best rule for a packet, and not the one after that.
     if (plan.passthru && !old.match.passthru)
       throw new FlowError('action', `rule ${id} was created without passthru, and cannot be given it: create it anew`);
-    const form = this.client.formNumber({ ...actionsOnly(plan), actionNames: actions.map(({ action }) => action) });
+    const form = this.client.lessee.formNumber({
+      ...actionsOnly(plan),
+      actionNames: actions.map(({ action }) => action),
+    });
     const operation = this.begin(Kind.update, data.length);
     arena.u8.set(data, operation + Operation.values.offset);
     arena.set16(operation, Operation.form, form);
@@ -163,6 +169,7 @@ export class Flows {
       );
     }
     if (plan.passthru) throw new FlowError('action', 'passthru has no later rule to pass to in miss actions');
+    this.client.tidy();
     this.client.noteChange();
     this.client.ask('setMissActions', port, where.group, { form: actionsOnly(plan), data: plan.data(actions, scope) });
   }
@@ -213,7 +220,6 @@ export class Flows {
       actions,
       rule,
       scope,
-      form: this.client.formNumber(plan.form),
       mayBeMissing: namesSomething(plan.actions.shape),
       openCondition,
     };
@@ -224,10 +230,12 @@ export class Flows {
    * still make the rule fail, so a script can go on to its next line.
    * @internal
    */
-  createSoon({ plan, conditions, actions, rule, scope, form, mayBeMissing }: PreparedRule, done: Done): number {
+  createSoon({ plan, conditions, actions, rule, scope, mayBeMissing }: PreparedRule, done: Done): number {
     const { arena } = this.client.connection;
     const { port } = scope;
     if (mayBeMissing) this.validate(port, rule);
+    this.client.tidy();
+    const form = this.client.lessee.formNumber(plan.form);
     const { dataSize } = plan.actions.shape;
     const operation = this.begin(
       rule.userId === undefined ? Kind.create : Kind.createWithUserId,
@@ -256,14 +264,10 @@ export class Flows {
    * @internal
    */
   turnToReplacement(): (isInForce: boolean) => void {
-    const { connection } = this.client;
     const { lowering, ring, queues } = this;
-    [this.ring, this.lowering, this.queues] = [
-      new OperationRing(connection, connection.call('openOwnQueue')),
-      new RuleLowering(),
-      new Map(),
-    ];
+    [this.ring, this.lowering, this.queues] = [this.openRing(), this.newLowering(), new Map()];
     return (isInForce) => {
+      (isInForce ? ring : this.ring).abandon();
       for (const queue of (isInForce ? queues : this.queues).values()) queue.abandon();
       if (!isInForce) [this.lowering, this.ring, this.queues] = [lowering, ring, queues];
     };
@@ -273,11 +277,21 @@ export class Flows {
   close(): void {
     this.closeQueues(() => true);
     this.ring.close();
+    this.client.lessee.renew();
   }
 
   /** @internal */
   closeQueues(which: (queue: FlowQueue) => boolean): void {
     for (const [name, queue] of this.queues) if (which(queue) && this.queues.delete(name)) queue.close();
+  }
+
+  private newLowering(): RuleLowering {
+    return new RuleLowering(() => this.client.lessee.formsInUse + SPARE_PLANS);
+  }
+
+  private openRing(): OperationRing<Done> {
+    const { connection, lessee } = this.client;
+    return lessee.follow(new OperationRing(connection, connection.call('openOwnQueue')));
   }
 
   private begin(kind: number, valueBytes: number): number {

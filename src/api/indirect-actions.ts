@@ -29,6 +29,7 @@ function lower(actions: readonly Action[], directions: readonly Direction[], sco
 
 export function lowerUpdate(client: Client, port: number, id: number, actions: readonly Action[]): Update {
   const scope = client.scope(port);
+  client.tidy();
   client.noteChange();
   actionSignature(actions, scope);
   if (actions.length === 1 && actions[0].action.endsWith('_update')) return { change: actions[0] };
@@ -44,6 +45,7 @@ export class IndirectActions {
     checkKeys(indirect, [...DIRECTIONS, 'id', 'actions'], 'an indirect action');
     checkNumber('id', indirect.id);
     const directions = directionsOf(indirect);
+    this.client.tidy();
     this.client.noteChange();
     return this.client.ask(
       'createIndirect',

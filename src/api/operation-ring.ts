@@ -11,6 +11,7 @@ export class OperationRing<Tag> {
   length = 0;
   /** That of the operation that was pulled last. */
   tag!: Tag;
+  isClosed = false;
   private readonly arena: Arena;
   private readonly queue: number;
   private readonly bytes: number;
@@ -19,7 +20,9 @@ export class OperationRing<Tag> {
   private written = 0;
   private pulled = 0;
   private done = 0;
-  private closed = false;
+  /** How many operations have ever been committed, and had been at the last checkpoint. */
+  private committed = 0;
+  private checked = 0;
 
   constructor(
     private readonly connection: Connection,
@@ -34,7 +37,7 @@ export class OperationRing<Tag> {
   /** The address of a zeroed operation with room for these values, or 0 if the ring is full. Nothing counts until `commit`. */
   begin(kind: number, valueBytes: number): number {
     const { arena } = this;
-    if (this.closed) throw new FlowError('state', 'the flow queue is closed: ask for it again');
+    if (this.isClosed) throw new FlowError('state', 'the flow queue is closed: ask for it again');
     const size = Operation.SIZE + valueBytes;
     const beforeEnd = this.bytes - (this.written & (this.bytes - 1));
     const padding = size > beforeEnd ? beforeEnd : 0;
@@ -58,12 +61,20 @@ export class OperationRing<Tag> {
     arena.setFloat(operation, Operation.id, id);
     this.written = (this.written + arena.get16(operation, Operation.size)) | 0;
     this.tags[(this.oldestTag + this.length++) & (this.tags.length - 1)] = tag;
+    this.committed++;
     return id;
+  }
+
+  /** Returns a test of whether the operations that were committed since the last checkpoint have all been pulled. */
+  checkpoint(): () => boolean {
+    const [from, to] = [this.checked, this.committed];
+    this.checked = to;
+    return () => from === to || this.committed - this.length >= to;
   }
 
   /** Hands the committed operations to the control thread. */
   push(): void {
-    if (this.closed || (this.arena.get32(this.queue, QueueRecord.pushed) | 0) === this.written) return;
+    if (this.isClosed || (this.arena.get32(this.queue, QueueRecord.pushed) | 0) === this.written) return;
     this.connection.checkOpen();
     this.arena.publish(this.queue, QueueRecord.pushed, this.written);
     this.connection.ring();
@@ -128,12 +139,12 @@ export class OperationRing<Tag> {
     while (this.length > 0) this.errorOf(this.pullWaiting());
     this.waitUntilDone();
     this.connection.call('closeQueue', this.queue);
-    this.closed = true;
+    this.isClosed = true;
   }
 
   /** For a ring whose memory has gone with its configuration. */
   abandon(): void {
-    [this.closed, this.length] = [true, 0];
+    [this.isClosed, this.length] = [true, 0];
   }
 
   private at(count: number): number {

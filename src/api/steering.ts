@@ -39,6 +39,7 @@ export class Steering {
 
   private lower(port: number, action: Action): LooseActions {
     const scope = this.client.scope(port);
+    this.client.tidy();
     actionSignature([action], scope);
     const plan = new ActionPlan([action], 'ingress', scope);
     return { form: actionsOnly(plan), data: plan.data([action], scope) };

@@ -14,8 +14,6 @@ export interface ActionVariant {
   readonly plan: ActionPlan;
   /** By pattern template. */
   readonly forms: readonly Form[];
-  /** The numbers of those that have been compiled. */
-  readonly numbers: number[];
   /** The action data of a rule that adds nothing to the template. */
   constantData?: Int32Array;
 }
@@ -68,7 +66,7 @@ export class TablePlan {
         actions: plan.shape,
         actionNames: plan.names,
       }));
-      variant = { plan, forms, numbers: [] };
+      variant = { plan, forms };
       this.variants[position].set(name, variant);
     }
     return variant;

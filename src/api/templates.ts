@@ -73,10 +73,12 @@ export class Templates {
   createTable(port: number, options: TableOptions): number {
     const { client } = this;
     checkTable(options);
+    client.tidy();
     const plan = new TablePlan(client.ask('gatherTemplates', port, options), client.scope(port));
     for (const [position, template] of plan.actions.entries()) {
       // Compiling now spares the first rule the wait. An open field is given 0, which only the shape will see.
-      for (const form of template.sample ? plan.fill(position, template.sample).forms : []) client.formNumber(form);
+      for (const form of template.sample ? plan.fill(position, template.sample).forms : [])
+        client.lessee.formNumber(form);
     }
     return client.ask(
       'addTable',

@@ -5,25 +5,15 @@ import { decodeConnection } from '../flow/actions/stateful.js';
 import { FlowError } from '../flow/errors.js';
 import { Connection, RSS_INPUT_SIZE, RssRecord } from '../memory/action-state.js';
 import { toeplitzTable } from '../protocol/toeplitz.js';
+import { Pool, type Pooled } from './pool.js';
 import type { Owner, Resource } from './references.js';
 import type { Workshop } from './workshop.js';
 
-const MAX_INTERNED = 65536;
+const MOST_RSS_SETTINGS = 65536;
 
-/** Values that are too large for action data, by number. */
-export class Interned {
-  readonly values: unknown[] = [];
-  private readonly numbers = new Map<string, number>();
-
-  add(value: unknown): number {
-    const name = JSON.stringify(value);
-    if (!this.numbers.has(name)) {
-      if (this.values.length === MAX_INTERNED)
-        throw new FlowError('action_conf', `a forwarder can have at most ${MAX_INTERNED} different RSS settings`);
-      this.numbers.set(name, this.values.push(value) - 1);
-    }
-    return this.numbers.get(name) as number;
-  }
+/** They are too large for action data, which names them by number. */
+interface RssSettings extends Pooled {
+  readonly state: RssState;
 }
 
 /** Blocks that are built once for all who want the same, and go with the last of them. */
@@ -56,43 +46,64 @@ class SharedBlocks<Key> {
 }
 
 export class RssRecords implements Resource {
+  readonly settings: Pool<RssSettings> = new Pool({
+    highest: 2 ** 32 - 1,
+    mostInUse: MOST_RSS_SETTINGS,
+    refusal: () =>
+      new FlowError(
+        'action_conf',
+        `a forwarder can have at most ${MOST_RSS_SETTINGS} different RSS settings at a time`,
+      ),
+    evicted: ({ number }) => this.settings.recycle(number),
+  });
   private readonly records: SharedBlocks<number>;
   private readonly tables: SharedBlocks<string>;
 
   constructor(
     private readonly workshop: Workshop,
-    private readonly interned: Interned,
     private readonly queueCount: number,
   ) {
     this.records = new SharedBlocks(workshop);
     this.tables = new SharedBlocks(workshop);
   }
 
+  define(state: RssState): RssSettings {
+    return this.settings.obtain(JSON.stringify(state), (pooled) => ({ ...pooled, state }));
+  }
+
   acquire(number: number): number {
-    const { heap, arena } = this.workshop;
-    return this.records.acquire(number, () => {
-      const { key, queues: given } = this.interned.values[number] as RssState;
-      const queues = given.length > 0 ? given : [...Array(this.queueCount).keys()];
-      const record = heap.allocate(RssRecord.SIZE + queues.length * 4);
-      const table = this.tables.acquire(key, () => {
-        const words = toeplitzTable(Buffer.from(key, 'hex'), RSS_INPUT_SIZE + 2);
-        const address = heap.allocate(words.byteLength);
-        arena.u32.set(words, address >>> 2);
-        return address;
-      });
-      arena.set32(record, RssRecord.table, table);
-      arena.set32(record, RssRecord.count, queues.length);
-      arena.u32.set(queues, (record + RssRecord.queues.offset) >>> 2);
-      return record;
-    });
+    const settings = this.settings.acquire(this.settings.at(number));
+    try {
+      return this.records.acquire(number, () => this.build(settings.state));
+    } catch (error) {
+      this.settings.release(settings);
+      throw error;
+    }
   }
 
   release(record: number): void {
+    this.settings.release(this.settings.at(this.records.keyOf(record)));
     if (this.records.release(record)) this.tables.release(this.workshop.arena.get32(record, RssRecord.table));
   }
 
   read(record: number): RssState {
-    return this.interned.values[this.records.keyOf(record)] as RssState;
+    return this.settings.at(this.records.keyOf(record)).state;
+  }
+
+  private build({ key, queues: given }: RssState): number {
+    const { heap, arena } = this.workshop;
+    const queues = given.length > 0 ? given : [...Array(this.queueCount).keys()];
+    const record = heap.allocate(RssRecord.SIZE + queues.length * 4);
+    const table = this.tables.acquire(key, () => {
+      const words = toeplitzTable(Buffer.from(key, 'hex'), RSS_INPUT_SIZE + 2);
+      const address = heap.allocate(words.byteLength);
+      arena.u32.set(words, address >>> 2);
+      return address;
+    });
+    arena.set32(record, RssRecord.table, table);
+    arena.set32(record, RssRecord.count, queues.length);
+    arena.u32.set(queues, (record + RssRecord.queues.offset) >>> 2);
+    return record;
   }
 }
 

@@ -5,19 +5,21 @@ import type { Heap } from '../memory/heap.js';
 import { Packet } from '../memory/packet.js';
 import type { Reclaimer } from '../memory/reclaimer.js';
 import { instantiate, optimise } from '../wasm/module.js';
-import { Interned, RssRecords } from './action-state.js';
+import { RssRecords } from './action-state.js';
 import type { Datapath } from './datapath.js';
 import { Forms } from './forms.js';
+import { leaseCalls } from './leases.js';
+import { Parts } from './parts.js';
 import { Schedulers } from './schedulers.js';
 import { Workshop } from './workshop.js';
 
 /** What every configuration of a forwarder builds on, and what outlives each. */
 export class Commons {
   readonly workshop: Workshop;
+  readonly parts: Parts;
   readonly forms: Forms;
   readonly counters: CounterPool;
   readonly oldCounters: Reclaimer;
-  readonly interned = new Interned();
   readonly rss: RssRecords;
   readonly schedulers: Schedulers;
   private entropy?: Record<EntropyField, (packet: number) => number>;
@@ -29,16 +31,17 @@ export class Commons {
     readonly queues: number,
   ) {
     this.workshop = new Workshop(heap, datapath.pipelines);
-    this.forms = new Forms(heap.arena, () => datapath.wakeAll());
+    this.parts = new Parts(this.workshop, () => datapath.wakeAll());
+    this.forms = new Forms(heap.arena, this.parts);
     this.counters = new CounterPool(heap, datapath.pipelines.length);
     this.oldCounters = this.workshop.createReclaimer((counter) => this.counters.free(counter));
-    this.rss = new RssRecords(this.workshop, this.interned, queues);
-    this.schedulers = new Schedulers(this.workshop, this.forms, datapath, queues);
+    this.rss = new RssRecords(this.workshop, queues);
+    this.schedulers = new Schedulers(this.workshop, this.parts, datapath, queues);
   }
 
   calls() {
     return {
-      intern: (value: unknown): number => this.interned.add(value),
+      ...leaseCalls(this.forms, this.rss),
       encapsulationEntropy: (field: EntropyField, frame: Uint8Array): number => this.entropyOf(field, frame),
     };
   }

@@ -133,7 +133,7 @@ export class Controller {
       },
       prepareOutputs: (): void => ports.startOutputs(),
       briefWorker: (index: number, parts: MessagePort, orders?: MessagePort): Briefing => {
-        commons.forms.subscribe(index, parts);
+        commons.parts.subscribe(index, parts);
         if (orders) crew.brief(index, orders);
         this.runtime ??= optimise(runtimeModule());
         return {
@@ -177,7 +177,7 @@ export class Controller {
   }
 
   close(): void {
-    for (const part of [this.ports, this.datapath, this.crew, this.commons.forms]) part.close();
+    for (const part of [this.ports, this.datapath, this.crew, this.commons.parts]) part.close();
   }
 
   /** Once all that is left waits in leaves, time goes on without input. */

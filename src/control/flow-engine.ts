@@ -49,7 +49,7 @@ export class FlowEngine {
     );
     this.rules = new RuleStore(workshop, forms, references);
     this.shared = new SharedActions(workshop, references);
-    this.templates = new Templates(workshop, forms, this.rules);
+    this.templates = new Templates(workshop, forms.parts, this.rules);
     this.queues = new QueueServer(workshop.heap, forms, this.rules, this.templates, answer);
 
     for (const kind of ['counter', 'tally'] as const)

@@ -12,8 +12,8 @@ import { UnsuitableError } from '../classify/tree-plan.js';
 import { treePart } from '../compile/parts.js';
 import type { MatchShape } from '../flow/shape.js';
 import { OutOfMemoryError } from '../memory/heap.js';
-import type { Forms } from './forms.js';
 import type { Group } from './group.js';
+import type { Parts } from './parts.js';
 import type { Table } from './table.js';
 import type { Chore, Workshop } from './workshop.js';
 
@@ -30,7 +30,7 @@ export class GroupTree implements Chore {
 
   constructor(
     private readonly workshop: Workshop,
-    private readonly forms: Forms,
+    private readonly parts: Parts,
     private readonly group: Group,
   ) {
     this.fell();
@@ -75,7 +75,7 @@ export class GroupTree implements Chore {
     const table = keep(heap.allocate(TableRecord.SIZE));
     resetBound(arena, table);
     for (const member of members) lowerBound(arena, table, member.record);
-    arena.set32(table, TableRecord.matcher, this.forms.post('decision tree', treePart));
+    arena.set32(table, TableRecord.matcher, this.parts.permanent('decision tree', treePart));
     arena.set32(table, TableRecord.index, tree);
     const others = this.group.tables.filter((record) => members.every((member) => member.record !== record));
     arena.publish(this.group.record, GroupRecord.quickTables, keep(rankedList(heap, [table, ...others])));

@@ -8,6 +8,7 @@ import { allOnes, readBytes } from '../protocol/values.js';
 import { instantiate, optimise } from '../wasm/module.js';
 import type { FlowEngine } from './flow-engine.js';
 import type { Group } from './group.js';
+import type { Part } from './parts.js';
 
 /** So that a trace stays quick. */
 const MOST_COMPARED = 100_000;
@@ -54,22 +55,22 @@ function differencesOf(shape: MatchShape, match: Uint8Array, key: Uint8Array): (
 }
 
 export class NearestRules {
-  private readonly readers = new Map<number, (worker: number) => number>();
+  private readonly readers = new WeakMap<Part, (worker: number) => number>();
   private worker = 0;
 
   constructor(private readonly inForce: () => FlowEngine) {}
 
   find(group: Group, packet: number): Nearest | undefined {
     const { rules, workshop } = this.inForce();
-    const readings = new Map<number, Reading>();
+    const readings = new Map<Part, Reading>();
     let [best, least, compared]: [Nearest | undefined, number, number] = [undefined, Number.POSITIVE_INFINITY, 0];
     for (const [port, index] of rules.indexes.entries()) {
       for (const rule of index) {
-        const { match: shape, matcherSlot, group: own } = rules.tableOf(rule);
+        const { match: shape, matcher, group: own } = rules.tableOf(rule);
         if (own !== group || shape.inverted || shape.method === 'indexed') continue;
         if (++compared > MOST_COMPARED) return best;
-        const { found, key } = readings.get(matcherSlot) ?? this.read(shape, matcherSlot, packet);
-        readings.set(matcherSlot, { found, key });
+        const { found, key } = readings.get(matcher) ?? this.read(shape, matcher, packet);
+        readings.set(matcher, { found, key });
         const lacking = shape.layers.length + 1 - found;
         const missing = (): string =>
           `the packet has no ${shape.layers[found]?.headers.map(({ name }) => name).join(' or ') ?? 'such option, mark or source'} there`;
@@ -90,12 +91,12 @@ export class NearestRules {
     return best;
   }
 
-  private read(shape: MatchShape, slot: number, packet: number): Reading {
+  private read(shape: MatchShape, matcher: Part, packet: number): Reading {
     const { arena, heap } = this.inForce().workshop;
     const reader =
-      this.readers.get(slot) ??
+      this.readers.get(matcher) ??
       instantiate<{ run: () => number }>(optimise(keyModule(shape)), { memory: arena.memory }).run;
-    this.readers.set(slot, reader);
+    this.readers.set(matcher, reader);
     this.worker ||= heap.allocate(WorkerRecord.SIZE);
     arena.u32[(this.worker + WorkerRecord.batch.offset) >>> 2] = packet;
     const found = reader(this.worker);

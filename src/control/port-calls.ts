@@ -33,6 +33,14 @@ export function portCalls(engine: FlowEngine) {
     return [...shapes].some((shape) => JSON.stringify(shape).includes(`"${header.name}"`));
   }
 
+  /** Nothing holds the number of an isolated port's RSS settings, so they may have another by now. */
+  function renumbered({ form, data, state }: NonNullable<Fallback['rss']>): LooseActions {
+    const copy = Buffer.from(data);
+    for (const { kind, slot } of form.actions.references)
+      if (kind === 'rss') copy.writeUInt32LE(engine.rss.define(state).number, slot);
+    return { form, data: copy };
+  }
+
   references.provide('tunnel', {
     acquire(id, { port }) {
       tunnels(port).get(id);
@@ -77,7 +85,7 @@ export function portCalls(engine: FlowEngine) {
     }),
     setFallback(port: number, change: Fallback): void {
       const next = { ...fallbacks[port], ...change };
-      const chosen = next.isolation ?? next.rss;
+      const chosen = next.isolation ?? (next.rss && renumbered(next.rss));
       rules.setMiss(
         rules.groups.fallbacks[port],
         port,

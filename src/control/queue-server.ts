@@ -91,7 +91,7 @@ export class QueueServer {
       const kind = arena.get8(operation, Operation.kind);
       addresses[count] = 0;
       if (kind === Kind.createInTable) {
-        const { matcherSlot, actions } = this.forms.all[arena.get16(operation, Operation.form)];
+        const { matcherSlot, actions } = this.forms.at(arena.get16(operation, Operation.form));
         const table = this.templates.find(arena.get32(operation, Operation.group))?.tableFor(matcherSlot);
         addresses[count] = table?.classifier.firstRead?.(operation + Operation.values.offset + actions.dataSize) ?? 0;
       } else if (kind === Kind.destroy) {
@@ -123,7 +123,7 @@ export class QueueServer {
 
     const port = arena.get16(operation, Operation.port);
     const id = arena.getFloat(operation, Operation.id);
-    const given = { port, id, queue, values, form: this.forms.all[arena.get16(operation, Operation.form)] };
+    const given = { port, id, queue, values, form: this.forms.at(arena.get16(operation, Operation.form)) };
     const index = rules.indexes[port];
     if (kind === Kind.destroy || kind === Kind.update) {
       const rule = index.get(id);

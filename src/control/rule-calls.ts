@@ -90,8 +90,6 @@ export function ruleCalls(engine: FlowEngine) {
   }
 
   return {
-    defineForm: (form: Form): number => forms.define(form).number,
-
     /** Whether everything that some actions name exists. */
     checkReferences(port: number, shape: ActionShape, values: Uint8Array): void {
       engine.workshop.withCopy(values, (data) => {
@@ -130,7 +128,8 @@ export function ruleCalls(engine: FlowEngine) {
       const [tunnelSet, tunnelMatch] = TUNNEL_OFFLOAD_ACTIONS.map(({ name }) =>
         form.actions.steps.some(({ action }) => action === name) ? tunnels.shift() : undefined,
       );
-      return { ...form, tunnelSet, tunnelMatch };
+      const { match, actions, itemNames, actionNames, ownPortOnly } = form;
+      return { match, actions, itemNames, actionNames, ownPortOnly, tunnelSet, tunnelMatch };
     },
     findUserId: (port: number, userId: bigint): number | undefined => rules.indexes[port].named(userId),
     queryRule: (port: number, id: number): ActionState =>

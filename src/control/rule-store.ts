@@ -141,7 +141,7 @@ export class RuleStore {
   }
 
   formOf(rule: number): CompiledForm {
-    return this.forms.all[this.arena.get16(rule, RuleRecord.form)];
+    return this.forms.at(this.arena.get16(rule, RuleRecord.form));
   }
 
   tableOf(rule: number): Table {
@@ -181,6 +181,7 @@ export class RuleStore {
     const { arena } = this;
     const { form, values, port, id } = given;
     const { dataSize } = form.actions;
+    if (form.users === 0) this.forms.checkRoom();
     this.workshop.heap.admit(dataSize + RuleRecord.SIZE + matchBytes(form));
     const data = this.workshop.heap.allocateSmall(dataSize + RuleRecord.SIZE + matchBytes(form));
     const rule = data + dataSize;
@@ -196,14 +197,16 @@ export class RuleStore {
       this.workshop.heap.free(data);
       throw error;
     }
+    this.forms.acquire(form);
     return rule;
   }
 
   /** Lets go of a rule that is in no table any more. */
   private discard(rule: number): void {
-    const { actions } = this.formOf(rule);
-    this.references.release(actions, rule - actions.dataSize);
+    const form = this.formOf(rule);
+    this.references.release(form.actions, rule - form.actions.dataSize);
     this.workshop.reclaimer.retire(rule);
+    this.forms.release(form);
   }
 
   /** Takes over a hold on the group. */
@@ -213,10 +216,11 @@ export class RuleStore {
       this.groups.release(group);
       return known;
     }
-    const table = new Table(this.workshop, group, match, matcherSlot);
+    const { parts } = this.forms;
+    const table = new Table(this.workshop, group, match, parts, parts.at(matcherSlot));
     this.tables.set(table.record, table);
     group.plainTables.set(matcherSlot, table);
-    if (table.suitsTree) group.tree ??= new GroupTree(this.workshop, this.forms, group);
+    if (table.suitsTree) group.tree ??= new GroupTree(this.workshop, parts, group);
     return table;
   }
 

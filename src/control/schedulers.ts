@@ -7,7 +7,7 @@ import type { Reclaimer } from '../memory/reclaimer.js';
 import { Port, portRecord } from '../memory/root.js';
 import { Node } from '../qos/scheduler-records.js';
 import type { Datapath } from './datapath.js';
-import type { Forms } from './forms.js';
+import type { Parts } from './parts.js';
 import type { PortTraffic } from './port-traffic.js';
 import type { NodeCounts } from './traffic-calls.js';
 import { TreeBuilder } from './tree-builder.js';
@@ -23,7 +23,7 @@ export class Schedulers {
 
   constructor(
     private readonly workshop: Workshop,
-    private readonly forms: Forms,
+    private readonly parts: Parts,
     private readonly datapath: Datapath,
     private readonly queues: number,
   ) {
@@ -48,7 +48,7 @@ export class Schedulers {
     for (const port of new Set([...changed, ...(withTrees.length === this.trees ? [] : withTrees)])) {
       const { running, marks } = ports[port];
       if (!this.builders[port] && running.size + marks === 0) continue;
-      this.forms.post('scheduler', schedulerModule);
+      this.parts.permanent('scheduler', schedulerModule);
       const builder = this.builders[port] ?? new TreeBuilder(heap, this.reclaimer, this.queues, frames);
       this.builders[port] = builder;
       builder.publish(running, ports[port], marks, queueFrames, 1 / Math.max(1, withTrees.length));

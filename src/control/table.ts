@@ -14,6 +14,7 @@ import { TupleSpace } from '../classify/tuple-space.js';
 import type { MatchShape } from '../flow/shape.js';
 import type { Arena } from '../memory/arena.js';
 import type { Group } from './group.js';
+import type { Part, Parts } from './parts.js';
 import type { TemplateTable } from './template-table.js';
 
 const MOST_RULES_FOR_A_TREE = 16_384;
@@ -39,6 +40,7 @@ function classifierFor(
 export class Table {
   readonly record: number;
   readonly classifier: Classifier;
+  readonly matcherSlot: number;
   count = 0;
   private readonly arena: Arena;
   private readonly isFiveTuple: boolean;
@@ -49,16 +51,19 @@ export class Table {
     private readonly context: ClassifierContext,
     readonly group: Group,
     readonly match: MatchShape,
-    readonly matcherSlot: number,
+    private readonly parts: Parts,
+    readonly matcher: Part,
     readonly owner?: TemplateTable,
   ) {
     this.arena = context.heap.arena;
+    this.matcherSlot = matcher.number;
     this.isFiveTuple = !owner && isFiveTuple(match);
     this.record = context.heap.allocate(TableRecord.SIZE);
     resetBound(this.arena, this.record);
-    this.arena.set32(this.record, TableRecord.matcher, matcherSlot);
+    this.arena.set32(this.record, TableRecord.matcher, matcher.number);
     this.classifier = classifierFor(context, this.record, match);
     group.link(this.record);
+    parts.acquire(matcher);
   }
 
   /** Template tables and large ones are left alone: they are quick as they are, and likely to keep changing. */
@@ -100,6 +105,7 @@ export class Table {
     this.group.unlink(this.record);
     this.classifier.dispose();
     this.context.reclaimer.retire(this.record);
+    this.parts.release(this.matcher);
   }
 
   private changing(): void {

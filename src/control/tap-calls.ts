@@ -7,9 +7,11 @@ import { PACKET_RING_SIZE } from '../memory/packet-ring.js';
 import { ROOT, Root } from '../memory/root.js';
 import { TapRecord } from '../memory/tap.js';
 import type { Commons } from './commons.js';
+import type { Part } from './parts.js';
 
-export function tapCalls({ workshop: { arena, heap }, forms }: Commons, workers: () => readonly number[]) {
+export function tapCalls({ workshop: { arena, heap }, parts }: Commons, workers: () => readonly number[]) {
   let tap = 0;
+  let filter: Part | undefined;
 
   function create(): number {
     const pairs = workers().flatMap((record) => [record, heap.allocate(PACKET_RING_SIZE)]);
@@ -24,14 +26,14 @@ export function tapCalls({ workshop: { arena, heap }, forms }: Commons, workers:
     prepareTap(point: number, port: number, shape: MatchShape, match: Uint8Array): number {
       if (arena.get32(ROOT, Root.tap)) throw new FlowError('state', 'another capture is running');
       tap ||= create();
+      const previous = filter;
+      filter = parts.acquire(parts.compile(JSON.stringify([shape, [...match]]), () => filterPart(shape, match)));
+      arena.publish(tap, TapRecord.serial, arena.get32(tap, TapRecord.serial) + 1);
       arena.set32(tap, TapRecord.lost, 0);
       arena.set32(tap, TapRecord.point, point);
       arena.set32(tap, TapRecord.port, port);
-      arena.publish(
-        tap,
-        TapRecord.filter,
-        forms.post(JSON.stringify([shape, [...match]]), () => filterPart(shape, match)),
-      );
+      arena.publish(tap, TapRecord.filter, filter.number);
+      if (previous) parts.release(previous);
       return tap;
     },
     openTap: (): void => arena.publish(ROOT, Root.tap, tap),

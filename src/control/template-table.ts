@@ -4,8 +4,8 @@ import { Rank, TableRecord } from '../classify/records.js';
 import { FlowError } from '../flow/errors.js';
 import type { MatchShape } from '../flow/shape.js';
 import type { TableDescription } from '../flow/templates.js';
-import type { Forms } from './forms.js';
 import { Group } from './group.js';
+import type { Parts } from './parts.js';
 import { Table } from './table.js';
 import type { Workshop } from './workshop.js';
 
@@ -25,7 +25,7 @@ export class TemplateTable {
 
   constructor(
     private readonly workshop: Workshop,
-    forms: Forms,
+    private readonly parts: Parts,
     readonly serial: number,
     readonly id: number,
     readonly description: TableDescription,
@@ -36,7 +36,7 @@ export class TemplateTable {
     if (shapes[0].indexing)
       this.entrance = new Group(workshop, group.book, group.direction, group.port, group.id, group);
     try {
-      for (const shape of shapes) this.addShape(forms, shape);
+      for (const shape of shapes) this.addShape(shape);
     } catch (error) {
       this.dispose();
       throw error;
@@ -69,28 +69,26 @@ export class TemplateTable {
     for (const table of this.directTables) {
       this.entrance?.unlink(table);
       this.workshop.reclaimer.retire(table);
+      this.parts.release(this.parts.at(this.workshop.arena.get32(table, TableRecord.matcher)));
     }
     if (this.entrance) this.workshop.reclaimer.retire(this.entrance.record);
   }
 
-  private addShape(forms: Forms, shape: MatchShape): void {
-    const { workshop, entrance } = this;
-    const slot = forms.matcherSlot(shape);
-    if (this.tableFor(slot)) return;
-    const table = new Table(workshop, this.group, shape, slot, this);
+  private addShape(shape: MatchShape): void {
+    const { workshop, parts, entrance } = this;
+    const matcher = parts.matcher(shape);
+    if (this.tableFor(matcher.number)) return;
+    const table = new Table(workshop, this.group, shape, parts, matcher, this);
     this.tables.push(table);
     table.classifier.reserve?.(this.capacity);
     if (!entrance || !shape.indexing) return;
 
+    const byIndex = parts.matcher({ ...shape, indexing: { compares: shape.indexing.compares } });
     const direct = workshop.heap.allocate(TableRecord.SIZE);
     resetBound(workshop.arena, direct);
     workshop.arena.set32(direct, Rank.priority, 0);
     workshop.arena.setFloat(direct, Rank.serial, 0);
-    workshop.arena.set32(
-      direct,
-      TableRecord.matcher,
-      forms.matcherSlot({ ...shape, indexing: { compares: shape.indexing.compares } }),
-    );
+    workshop.arena.set32(direct, TableRecord.matcher, parts.acquire(byIndex).number);
     (table.classifier as IndexTable).share(direct);
     this.directTables.push(direct);
     entrance.link(direct);

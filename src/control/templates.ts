@@ -4,7 +4,7 @@ import { directionOf, directionsOf } from '../flow/attributes.js';
 import { FlowError } from '../flow/errors.js';
 import type { Direction, MatchShape } from '../flow/shape.js';
 import type { ActionTemplate, PatternTemplate, TableDescription, TableOptions } from '../flow/templates.js';
-import type { Forms } from './forms.js';
+import type { Parts } from './parts.js';
 import type { Owner, Resource } from './references.js';
 import { plural, registries } from './registry.js';
 import type { RuleStore } from './rule-store.js';
@@ -22,7 +22,7 @@ export class Templates implements Resource {
 
   constructor(
     private readonly workshop: Workshop,
-    private readonly forms: Forms,
+    private readonly parts: Parts,
     private readonly rules: RuleStore,
   ) {}
 
@@ -115,7 +115,7 @@ export class Templates implements Resource {
     return this.tables(port).add(options.id, (id) => {
       const group = groups.acquire(directionOf(options), port, options.group ?? 0);
       try {
-        const table = new TemplateTable(this.workshop, this.forms, ++this.serial, id, description, group, shapes);
+        const table = new TemplateTable(this.workshop, this.parts, ++this.serial, id, description, group, shapes);
         this.bySerial.set(table.serial, table);
         if (table.entrance) this.byEntrance.set(table.entrance.record, table);
         for (const part of table.tables) this.rules.tables.set(part.record, part);

@@ -19,12 +19,13 @@ import {
   Packet,
   Stage,
 } from '../memory/packet.js';
-import { MAX_PORTS } from '../memory/root.js';
+import { MAX_PORTS, ROOT, Root } from '../memory/root.js';
 import { Outlet, outlet, PortCounters, portCounters, WorkerRecord } from '../memory/worker-record.js';
 import { type Dissected, dissect } from '../protocol/dissect.js';
 import { instantiate, optimise } from '../wasm/module.js';
 import type { FlowEngine } from './flow-engine.js';
 import { type Nearest, NearestRules } from './nearest-rule.js';
+import type { Part } from './parts.js';
 
 const MOST_PACKETS = 64;
 
@@ -83,8 +84,10 @@ function effectsOf(before: Look, after: Look): string[] {
 
 export class Tracer {
   private readonly table = new WebAssembly.Table({ element: 'anyfunc', initial: 0 });
-  private readonly traced = new Set<number>();
-  private readonly actionNames: string[] = [];
+  /** By slot. */
+  private readonly installed = new Map<number, Part>();
+  /** The action parts whose slots hold code that reports each step. */
+  private readonly traced = new WeakSet<Part>();
   private readonly nearest: NearestRules;
   private readonly worker: number;
   private readonly kernels: Kernels;
@@ -172,23 +175,27 @@ export class Tracer {
   private installParts(): void {
     const { arena } = this.engine.workshop;
     const { parts } = this.engine.forms;
-    for (const { slot, module } of parts.slice(arena.get32(this.worker, WorkerRecord.parts)))
-      this.install(slot, module);
-    arena.set32(this.worker, WorkerRecord.parts, parts.length);
+    for (const [slot, part] of this.installed)
+      if (parts.at(slot) !== part && this.installed.delete(slot)) this.table.set(slot, null);
+    for (const part of parts.all) if (!this.installed.has(part.number)) this.install(part, part.module);
+    arena.set32(this.worker, WorkerRecord.parts, arena.get32(ROOT, Root.parts));
   }
 
-  private install(slot: number, module: WebAssembly.Module): void {
+  /** `names` are those of the actions that a traced part reports. */
+  private install(part: Part, module: WebAssembly.Module, names: readonly string[] = []): void {
+    const slot = part.number;
     const env = {
       memory: this.engine.workshop.arena.memory,
       copyPacket: (packet: number) => this.copyPacket(packet >>> 0),
-      acted: this.acted.bind(this),
+      acted: (packet: number, name: number, etherType: number) => this.acted(packet, names[name], etherType),
     };
     if (slot >= this.table.length) this.table.grow(slot + 1);
     this.table.set(slot, instantiate<{ run?: () => number }>(module, env).run ?? null);
+    this.installed.set(slot, part);
   }
 
   private visited(packetAsSigned: number, winnerAsSigned: number): void {
-    const { rules, workshop } = this.engine;
+    const { rules, forms, workshop } = this.engine;
     const { arena } = workshop;
     const [packet, winner] = [packetAsSigned >>> 0, winnerAsSigned >>> 0];
     const record = arena.get32(arena.get32(this.worker, WorkerRecord.group), GroupRecord.owner);
@@ -219,16 +226,18 @@ export class Tracer {
     this.visits.push(visit);
     Object.assign(this.entryOf(packet), { visit, look: this.lookAt(packet) });
     const form = hasActions && rules.formOf(winner);
-    if (!form || this.traced.has(form.actionSlot)) return;
-    this.traced.add(form.actionSlot);
-    this.install(form.actionSlot, optimise(actionPart(form.actions, this.actionNames)));
+    if (!form) return;
+    const [part, names] = [forms.parts.at(form.actionSlot), [] as string[]];
+    if (this.traced.has(part)) return;
+    this.traced.add(part);
+    this.install(part, optimise(actionPart(form.actions, names)), names);
   }
 
-  private acted(packetAsSigned: number, name: number, etherType: number): void {
+  private acted(packetAsSigned: number, name: string, etherType: number): void {
     const entry = this.entryOf(packetAsSigned >>> 0);
     const [before, after] = [entry.look as Look, this.lookAt(entry.address, etherType || undefined)];
     const copy = this.packets.indexOf(entry);
-    const action = this.actionNames[name] + (copy === entry.visit?.copy ? '' : ` (copy ${copy})`);
+    const action = name + (copy === entry.visit?.copy ? '' : ` (copy ${copy})`);
     const [last, effects] = [entry.visit?.actions.at(-1), effectsOf(before, after)];
     if (last?.action === action && effects.length === 0) return;
     entry.visit?.actions.push({ action, effects });

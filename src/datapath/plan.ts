@@ -63,13 +63,16 @@ export interface WorkerTask {
   readonly frames: readonly FrameClass[];
   readonly replaying: boolean;
   readonly plan: WorkerPlan;
-  /** Where the control thread posts `Part`s. */
+  /** Where the control thread posts `PartUpdate`s. */
   readonly parts: MessagePort;
   /** Where it posts `Order`s. */
   readonly orders: MessagePort;
 }
 
-export interface Part {
-  readonly slot: number;
-  readonly module: WebAssembly.Module;
+/** A change to a worker's table of compiled parts. The first brings all that there are. */
+export interface PartUpdate {
+  /** What `Root.parts` is with this change. */
+  readonly version: number;
+  /** One without a module is to be emptied. */
+  readonly slots: readonly { readonly slot: number; readonly module?: WebAssembly.Module }[];
 }

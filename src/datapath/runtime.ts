@@ -4,7 +4,7 @@ import { ROOT, Root } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import type { PortKernels } from '../ports/port.js';
 import { instantiate } from '../wasm/module.js';
-import type { Part, WorkerTask } from './plan.js';
+import type { PartUpdate, WorkerTask } from './plan.js';
 
 /** The exports of compile/runtime. Each works on the first `count` packets of the worker's burst. */
 export interface Kernels extends PortKernels {
@@ -33,6 +33,8 @@ export interface SchedulerKernels {
   abandon(scheduler: number, worker: number): void;
 }
 
+type PartExports = { run: () => number } | SchedulerKernels;
+
 /** One worker's instances of the compiled code. */
 export class Runtime {
   readonly kernels: Kernels;
@@ -47,7 +49,7 @@ export class Runtime {
   ) {
     const env = { memory: arena.memory, table: this.table, installParts: () => this.installParts() };
     this.kernels = instantiate<Kernels>(task.runtime, env);
-    arena.set32(task.plan.record, WorkerRecord.parts, 0);
+    this.takeUpdate();
     this.installParts();
   }
 
@@ -57,19 +59,21 @@ export class Runtime {
   }
 
   installParts(): void {
-    const { arena, table } = this;
+    const { arena } = this;
     const { record } = this.task.plan;
-    while (arena.get32(record, WorkerRecord.parts) !== arena.get32(ROOT, Root.parts)) {
-      const part: Part | undefined = receiveMessageOnPort(this.task.parts)?.message;
-      if (!part) throw new Error('a compiled part was announced but not posted');
-      if (part.slot >= table.length) table.grow(part.slot + 1);
-      const exports = instantiate<{ run: () => number } | SchedulerKernels>(part.module, {
-        memory: arena.memory,
-        copyPacket: this.copyPacket,
-      });
-      if ('run' in exports) table.set(part.slot, exports.run);
-      else this.scheduler = exports;
-      arena.set32(record, WorkerRecord.parts, arena.get32(record, WorkerRecord.parts) + 1);
+    while (arena.get32(record, WorkerRecord.parts) !== arena.get32(ROOT, Root.parts)) this.takeUpdate();
+  }
+
+  private takeUpdate(): void {
+    const { arena, table, copyPacket } = this;
+    const update: PartUpdate | undefined = receiveMessageOnPort(this.task.parts)?.message;
+    if (!update) throw new Error('a compiled part was announced but not posted');
+    for (const { slot, module } of update.slots) {
+      if (slot >= table.length) table.grow(slot + 1);
+      const exports = module && instantiate<PartExports>(module, { memory: arena.memory, copyPacket });
+      if (exports && !('run' in exports)) this.scheduler = exports;
+      else table.set(slot, exports?.run ?? null);
     }
+    arena.set32(this.task.plan.record, WorkerRecord.parts, update.version);
   }
 }

@@ -20,8 +20,11 @@ export class Tap {
 
   private take(tap: number, point: number, list: number, count: number, drop?: number): void {
     const { arena, runtime, worker, replaying } = this.context;
+    const serial = arena.acquire(tap, TapRecord.serial);
     const [wanted, slot] = [arena.get32(tap, TapRecord.port), arena.acquire(tap, TapRecord.filter)];
     const [accepts, now] = [runtime.part(slot), replaying ? undefined : wallClock()];
+    // No burst protects a filter's slot. It is held for as long as its capture is the latest.
+    if (arena.acquire(ROOT, Root.tap) === 0 || arena.acquire(tap, TapRecord.serial) !== serial) return;
     const rings = arena.u32.subarray((tap + TapRecord.rings.offset) >>> 2);
     this.ring ??= new PacketRing(arena, rings[rings.indexOf(worker) + 1]);
     for (const packet of arena.u32.subarray(list >>> 2, (list >>> 2) + count)) {

@@ -74,9 +74,11 @@ function checkUserId(userId: number | bigint): void {
   throw new FlowError('attr', `a user id is a whole number of up to 64 bits, not ${userId}`, { field: 'userId' });
 }
 
-/** Remembers the plan of each form that it has met. */
+/** Remembers the plans of the forms that it has met, and starts afresh when they are more than `room` allows. */
 export class RuleLowering {
   private readonly plans = new Map<string, RulePlan>();
+
+  constructor(private readonly room = (): number => Number.POSITIVE_INFINITY) {}
 
   lower(rule: Rule, scope: Scope): LoweredRule {
     return withImpliedActions(rule, rule.actions, scope, (actions) => this.lowerWith(rule, actions, scope));
@@ -131,6 +133,7 @@ export class RuleLowering {
         pattern,
         actions: actionPlan,
       };
+      if (this.plans.size >= this.room()) this.plans.clear();
       this.plans.set(signature, plan);
     }
     return { plan, conditions, actions };

@@ -6,6 +6,8 @@ export const TapPoint = { input: 0, output: 1, drops: 2 };
 export const ALL_PORTS = 2 ** 32 - 1;
 
 export const TapRecord = layout({
+  /** Grows before the settings below change, so a worker can tell whether those that it read belong together. */
+  serial: 'u32',
   /** Packets that found their ring full. */
   lost: 'u32',
   point: 'u32',

@@ -1,0 +1,81 @@
+/** The numbers by which one thread's operations name forms and RSS settings: see control/leases.ts. */
+import type { Grant } from '../control/leases.js';
+import type { RssState } from '../flow/actions/rss.js';
+import type { Form } from '../flow/shape.js';
+import type { Connection } from './connection.js';
+import type { OperationRing } from './operation-ring.js';
+
+interface OldLease {
+  readonly id: number;
+  /** For each ring, whether the operations that were written under the lease have left it. */
+  readonly checkpoints: readonly (() => boolean)[];
+}
+
+export class Lessee {
+  /** Whether it is time to `renew`. */
+  isStale = false;
+  /** As last heard. */
+  formsInUse = 0;
+  private id?: number;
+  private forms = new WeakMap<Form, number>();
+  private readonly settings = new Map<string, number>();
+  private lastForm?: Form;
+  private lastNumber = 0;
+  private rings: OperationRing<unknown>[] = [];
+  private old: OldLease[] = [];
+
+  constructor(private readonly connection: Connection) {}
+
+  /** Every ring that the numbers may be written into must be given here. */
+  follow<Ring extends OperationRing<unknown>>(ring: Ring): Ring {
+    this.rings = [...this.rings.filter(({ isClosed }) => !isClosed), ring];
+    return ring;
+  }
+
+  /** Has the form compiled if it is new. */
+  formNumber(form: Form): number {
+    if (form === this.lastForm) return this.lastNumber;
+    let number = this.forms.get(form);
+    if (number === undefined) {
+      number = this.accept(this.connection.call('leaseForm', this.lease(), form));
+      this.forms.set(form, number);
+    }
+    this.lastForm = form;
+    this.lastNumber = number;
+    return number;
+  }
+
+  rssNumber(state: RssState): number {
+    const key = JSON.stringify(state);
+    if (!this.settings.has(key))
+      this.settings.set(key, this.accept(this.connection.call('leaseRss', this.lease(), state)));
+    return this.settings.get(key) as number;
+  }
+
+  /** No number that was given before may be used after this. Those that are in the rings stay good. */
+  renew(): void {
+    if (this.id === undefined) return;
+    this.old.push({ id: this.id, checkpoints: this.rings.map((ring) => ring.checkpoint()) });
+    [this.id, this.isStale, this.forms, this.lastForm] = [undefined, false, new WeakMap(), undefined];
+    this.settings.clear();
+    this.endOldLeases();
+  }
+
+  private lease(): number {
+    this.endOldLeases();
+    this.id ??= this.connection.call('openLease');
+    return this.id;
+  }
+
+  private accept({ number, isStale, formsInUse }: Grant): number {
+    this.isStale ||= isStale;
+    this.formsInUse = formsInUse;
+    return number;
+  }
+
+  private endOldLeases(): void {
+    const over = this.old.filter(({ checkpoints }) => checkpoints.every((isPassed) => isPassed()));
+    this.old = this.old.filter((lease) => !over.includes(lease));
+    for (const { id } of over) this.connection.call('endLease', id);
+  }
+}
