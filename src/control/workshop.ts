@@ -41,7 +41,8 @@ export class Workshop implements ClassifierContext {
     this.reclaimer = this.createReclaimer((address) => heap.free(address));
     for (const record of [NO_RULE, NO_RULE_SINCE_PASSTHRU]) resetBound(arena, record);
     randomFillSync(arena.bytes(ROOT + Root.seeds.offset, Root.seeds.size));
-    for (const kind of ['crc32', 'crc16'] as const) arena.u32.set(CRCS[kind].table, (ROOT + Root[kind].offset) / 4);
+    for (const [kind, { table }] of Object.entries(CRCS))
+      arena.u32.set(table, (ROOT + Root[kind as keyof typeof CRCS].offset) / 4);
     this.hash = instantiate<{ hashKey: ClassifierContext['hash'] }>(optimise(controlModule()), {
       memory: arena.memory,
     }).hashKey;

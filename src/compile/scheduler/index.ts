@@ -26,6 +26,7 @@ import {
 import { type I32, type I64, i32, load32, max, min, select } from '../../wasm/expression.js';
 import type { FunctionBuilder, Label, Local } from '../../wasm/function.js';
 import { ModuleBuilder } from '../../wasm/module.js';
+import { wireLength } from '../metadata.js';
 import { defineEnqueue, discard, leafAt, recount, takeFirst } from './leaves.js';
 import { defineMarking } from './marking.js';
 import { bandAt, defineNodes, firstAlarm, hasTrait, type NodeFunctions, setAlarm } from './nodes.js';
@@ -113,7 +114,7 @@ function descend(f: FunctionBuilder, scheduler: I32, node: Local, nodes: NodeFun
 /** Sends the first packet of a leaf, and moves `node` up to the lowest one whose turn goes on. */
 function serve(f: FunctionBuilder, scheduler: I32, node: Local, top: I32, now: I64, nodes: NodeFunctions): I32 {
   const [leaf, packet] = [f.let('leaf', node), takeFirst(f, scheduler, node)];
-  const [length, level] = [f.let('length', get(packet, Packet.length)), f.let('level', leaf)];
+  const [length, level] = [f.let('length', wireLength(packet)), f.let('level', leaf)];
   f.loop((higher) => {
     const [parent, at] = [
       f.let('parent', get(level, Node.parent)),

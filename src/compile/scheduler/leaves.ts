@@ -16,7 +16,7 @@ import {
 import { type I32, i32, load32, select } from '../../wasm/expression.js';
 import type { Callee, FunctionBuilder } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
-import { drawRandom, type Subject } from '../metadata.js';
+import { drawRandom, type Subject, wireLength } from '../metadata.js';
 import { eachPacket } from '../runtime/lists.js';
 import { bandAt, hasTrait } from './nodes.js';
 import { eachOf } from './shapers.js';
@@ -47,7 +47,7 @@ function countInContexts(f: FunctionBuilder, leaf: I32, op: 'add' | 'sub', packe
 }
 
 function account(f: FunctionBuilder, scheduler: I32, leaf: I32, packet: I32, op: 'add' | 'sub'): void {
-  const length = f.let('length', get(packet, Packet.length));
+  const length = f.let('length', wireLength(packet));
   put(f, leaf, Node.queuedPackets, get(leaf, Node.queuedPackets)[op](1));
   put(f, leaf, Node.queuedBytes, get(leaf, Node.queuedBytes)[op](length));
   put(f, scheduler, Scheduler.held, get(scheduler, Scheduler.held)[op](weightOf(scheduler, packet)));
@@ -75,7 +75,7 @@ export function takeFirst(f: FunctionBuilder, scheduler: I32, leaf: I32): I32 {
 export function discard({ f, worker, packet }: Subject, scheduler: I32, leaf: I32, reason: DropReason): void {
   const counter = f.let('counter', leaf.add(get(packet, Packet.color).mul(Counter.SIZE)).add(Node.drops.offset));
   tally(f, counter, Counter.packets, 1);
-  tally(f, counter, Counter.bytes, get(packet, Packet.length));
+  tally(f, counter, Counter.bytes, wireLength(packet));
   tally(f, worker, { offset: WorkerRecord.drops.offset + Drop[reason] * 8 }, 1);
   put(f, packet, Packet.index, get(scheduler, Scheduler.discards));
   put(f, packet, Packet.drop, Drop[reason]);

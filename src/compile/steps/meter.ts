@@ -39,7 +39,7 @@ import {
 import { type Callee, call, type FunctionBuilder, type Label, type Local } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { readBits } from '../fields.js';
-import { writeMetadata } from '../metadata.js';
+import { wireLength, writeMetadata } from '../metadata.js';
 import type { PacketEditor } from '../packet-editor.js';
 import { Position } from '../position.js';
 
@@ -81,7 +81,7 @@ function mark({ f, packet }: PacketEditor, profile: I32, update: Update, color: 
 
   const cost = f.let(
     'cost',
-    select(get(profile, ProfileRecord.perPacket), i32(1), get(packet, Packet.length)).wide().mul(TOKEN),
+    select(get(profile, ProfileRecord.perPacket), i32(1), wireLength(packet)).wide().mul(TOKEN),
   );
   const input = f.let('input', color);
   const earn = (result: number, bucket: number, refused: Label): void => {
@@ -135,10 +135,7 @@ export function meter(
   const { f, packet } = editor;
   const record = editor.stateAt(editor.integer(step.meter), MeterRecord.SIZE);
   if (editor.context.tracing) put(f, record, MeterRecord.counting, 0);
-  const [length, color] = [
-    f.let('length', get(packet, Packet.length)),
-    f.let('color', get(record, MeterRecord.defaultColor)),
-  ];
+  const [length, color] = [f.let('length', wireLength(packet)), f.let('color', get(record, MeterRecord.defaultColor))];
   const either = (body: (atomic: boolean) => void): void =>
     f.if(
       get(ROOT, Root.severalPipelines),
