@@ -146,10 +146,7 @@ test('tshark reads live captures, with their rules and drop reasons', async (con
   ).toEqual(['0xb8 64 port 0']);
   expect(captured('--point', 'drops')).toEqual(['0xb8 64 port 0, rule #0 of port 0, dropped: rule']);
   const piped = execFileSync(process.execPath, [WEIR, ...words, '--point', 'output', '--port', '1'], { stdio: 'pipe' });
-  // A packet that was on its way when the capture began has no rule noted.
-  expect(seen(file('piped.pcapng', piped)).map((row) => row.replace(', rule #0 of port 1', ''))).toContain(
-    '0x00 63 port 1',
-  );
+  expect(seen(file('piped.pcapng', piped))).toContain('0x00 63 port 1, rule #0 of port 1');
   expect(weir(...words, '-w', file('none.pcapng'), '--pattern', 'tcp', '--duration', '0.1').stderr).toContain(
     'captured 0 packets',
   );

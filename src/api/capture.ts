@@ -17,6 +17,8 @@ export interface CaptureOptions {
 
 export interface CapturedPacket {
   data: Buffer;
+  /** Bytes past `data` that an input capture had cut off, if it had. */
+  missing?: number;
   /** Nanoseconds since 1970. */
   time: bigint;
   port: number;
@@ -30,6 +32,7 @@ export class Capture {
   private readonly tap: number;
   private readonly rings: PacketRing[];
   private readonly point: number;
+  private readonly serial: number;
   private stopped = false;
 
   /** @internal */
@@ -49,13 +52,14 @@ export class Capture {
 
     this.point = TapPoint[options.point ?? 'input'];
     this.tap = connection.call('prepareTap', this.point, options.port ?? ALL_PORTS, plan.shape, match);
+    this.serial = arena.get32(this.tap, TapRecord.serial);
     const first = (this.tap + TapRecord.rings.offset) >>> 2;
     this.rings = Array.from(
       { length: arena.get32(this.tap, TapRecord.workers) },
       (_, n) => new PacketRing(arena, arena.u32[first + 2 * n + 1]),
     );
-    // What an earlier capture has left.
-    while (this.receive().length > 0);
+    // This makes room, by throwing away what earlier captures have left.
+    this.receive();
     connection.call('openTap');
   }
 
@@ -66,10 +70,17 @@ export class Capture {
 
   /** Those that are waiting, up to `max` from each worker, by time. Never blocks. */
   receive(max = 1024): CapturedPacket[] {
+    const { arena } = this.client.connection;
     const packets: CapturedPacket[] = [];
+    // The rings have passed to a later capture.
+    if (arena.acquire(this.tap, TapRecord.serial) !== this.serial) return packets;
     for (const ring of this.rings) {
-      for (let copy = ring.peek(), left = max; copy && left-- > 0; copy = ring.peek()) {
-        packets.push(this.read(copy));
+      for (let copy = ring.peek(), left = max; copy && left > 0; copy = ring.peek()) {
+        // A worker may still have been copying for an earlier capture when this one began.
+        if (arena.get32(copy, Copy.capture) === this.serial) {
+          packets.push(this.read(copy));
+          left--;
+        }
         ring.release(copy);
       }
     }
@@ -86,6 +97,7 @@ export class Capture {
     const rulePort = arena.get8(copy, Copy.rulePort);
     return {
       data: Buffer.from(arena.bytes(copy + Copy.bytes.offset, arena.get32(copy, Copy.length))),
+      missing: arena.get32(copy, Copy.missing) || undefined,
       time: arena.get64(copy, Copy.time),
       port: arena.get16(copy, Copy.port),
       rule: rulePort > 0 ? { port: rulePort - 1, id: arena.getFloat(copy, Copy.rule) } : undefined,

@@ -37,7 +37,7 @@ export class CaptureLease {
       'pcapng',
       packets.reduce((sum, { data }) => sum + data.length + RECORD_OVERHEAD + COMMENT_ROOM, 0),
     );
-    for (const packet of packets) writer.append(packet.data, packet.time, 0, commentOn(packet));
+    for (const packet of packets) writer.append(packet.data, packet.time, packet.missing, commentOn(packet));
     return {
       blocks: Buffer.from(writer.bytes.buffer, 0, writer.length).toString('base64'),
       packets: packets.length,

@@ -112,6 +112,11 @@ export class WorkerContext implements PortContext {
     this.frames.give(list, count);
   }
 
+  dropArrival(list: number, reason: DropReason): void {
+    this.tap.stamp(list, 1);
+    this.drop(list, 1, reason);
+  }
+
   drop(list: number, count: number, reason: DropReason): void {
     this.kernels.add(this.worker + WorkerRecord.drops.offset + Drop[reason] * 8, count);
     this.tap.offer(TapPoint.drops, list, count, Drop[reason]);

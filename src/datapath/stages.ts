@@ -54,6 +54,7 @@ export class ReceiveStage<R extends Receiver = Receiver> implements Stage {
     else if (context.arena.get32(ROOT, Root.timed)) context.readClock();
     context.kernels.admit(context.worker, count, this.port, context.replaying ? 1 : 0);
     receiver.label?.(context.burst, count);
+    context.tap.stamp(context.burst, count);
     context.tap.offer(TapPoint.input, context.burst, count);
     sink.accept(count);
     return count;

@@ -27,7 +27,9 @@ export const Copy = layout({
   /** For a capture, as `Packet` and `Extras` have them. */
   drop: 'u8',
   rulePort: 'u8',
+  capture: 'u32',
   rule: 'f64',
+  missing: 'u32',
   bytes: bytes(0, 8),
 });
 

@@ -6,7 +6,7 @@ export const TapPoint = { input: 0, output: 1, drops: 2 };
 export const ALL_PORTS = 2 ** 32 - 1;
 
 export const TapRecord = layout({
-  /** Grows before the settings below change, so a worker can tell whether those that it read belong together. */
+  /** Of the latest capture. It grows while none runs, before the settings below change. */
   serial: 'u32',
   /** Packets that found their ring full. */
   lost: 'u32',
