@@ -17,6 +17,7 @@ import { Arena } from '../memory/arena.js';
 import { MAX_FRAME } from '../memory/frame-pool.js';
 import { MAX_PORTS, ROOT, Root } from '../memory/root.js';
 import { SetupError } from '../ports/device.js';
+import { FileUses } from '../ports/file-uses.js';
 import type { LogLevel } from '../ports/port.js';
 import { type PortSpec, toPortSpec } from '../ports/spec.js';
 import type { SharedForwarder } from './attachment.js';
@@ -76,6 +77,8 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
   readonly queues: number;
   /** @internal */
   readonly client: Client;
+  /** @internal */
+  readonly files = new FileUses(() => this.ports());
   private readonly claims: RxQueue[] = [];
   private injector?: Injector;
   private readonly exited: Promise<unknown>;
@@ -161,7 +164,9 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
   /** Opens a port, at any time, and returns its number: the lowest free one, unless `id` names another. */
   attachPort(spec: string | PortSpec, id?: number): number {
     checkNumber('the port', id, 0, MAX_PORTS - 1);
-    return this.connection.call('attachPort', toPortSpec(spec), id);
+    const port = toPortSpec(spec);
+    this.files.checkPort(port);
+    return this.connection.call('attachPort', port, id);
   }
 
   /** Closes a port, and destroys all that was created on it. Packets for it are dropped as `no-port`. */

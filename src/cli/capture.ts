@@ -1,4 +1,5 @@
 import { createWriteStream, openSync } from 'node:fs';
+import { resolve } from 'node:path';
 import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
@@ -42,9 +43,7 @@ async function copy(
     end = 0;
   };
   async function write(bytes: Uint8Array): Promise<void> {
-    const error = await new Promise<NodeJS.ErrnoException | null | undefined>((resolve) =>
-      output.write(bytes, resolve),
-    );
+    const error = await new Promise<NodeJS.ErrnoException | null | undefined>((done) => output.write(bytes, done));
     // The reader of a pipe has seen enough.
     if (error?.code === 'EPIPE') finish();
     else if (error) throw fileError('write', path, error);
@@ -67,7 +66,7 @@ async function capture(options: Options): Promise<void> {
     throw new UsageError('pcapng is not for a terminal: give -w FILE, or pipe it into "wireshark -k -i -"');
   const { ask, close } = await connectControl(control);
   try {
-    const { id } = await ask('startCapture', { point, port, pattern });
+    const { id } = await ask('startCapture', { point, port, pattern, ...(write !== '-' && { file: resolve(write) }) });
     await copy(ask, id, options).finally(() => ask('stopCapture', { id }).catch(() => {}));
   } finally {
     close();

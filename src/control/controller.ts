@@ -70,6 +70,7 @@ export class Controller {
     try {
       for (const spec of settings.ports) devices.push(createDevice(spec));
       this.datapath = new Datapath(heap, settings, devices);
+      for (const warning of this.datapath.warnings) log('warning', warning);
       this.crew = new Crew(arena, this.datapath.plans, log);
       this.ports = new PortSet(heap, this.datapath, this.crew, settings, devices, log);
       this.ports.open();
