@@ -1,5 +1,15 @@
 import { defineConfig } from 'vitest/config';
+import type { Reporter } from 'vitest/node';
 import { IN_GUEST, patience } from './test/support/pace.js';
+
+/** A guest has all that a test can need, so a skip there would hide a fault. */
+const noSkips: Reporter = {
+  onTestCaseResult(test) {
+    if (test.result().state !== 'skipped' || process.argv.includes('-t')) return;
+    console.error(`skipped, which is a failure here: ${test.fullName}`);
+    process.exitCode = 1;
+  },
+};
 
 export default defineConfig({
   test: {
@@ -13,6 +23,6 @@ export default defineConfig({
     env: { NODE_EXTRA_CA_CERTS: '' },
     testTimeout: patience(60_000),
     hookTimeout: patience(60_000),
-    ...(IN_GUEST && { reporters: ['verbose'] }),
+    ...(IN_GUEST && { reporters: ['verbose', noSkips], hideSkippedTests: true }),
   },
 });

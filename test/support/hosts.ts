@@ -26,7 +26,9 @@ export async function bridge(lab, left, right, words = [], command?) {
 }
 
 export function expectPing(lab, address = ADDRESSES.right, options = '') {
-  expect(lab.run('left', `ping -c 3 -i 0.02 -w ${patience(5)} ${options}${address}`)).toMatch(/ 3 received/);
+  const report = lab.run('left', `ping -c 3 -i 0.02 -w ${patience(5)} ${options}${address}`);
+  // It goes on sending until the third answer, so on a slow path more may come.
+  expect(Number(report.match(/(\d+) received/)[1]), report).toBeGreaterThanOrEqual(3);
 }
 
 /** Sends random bytes over TCP from left to right, and compares the checksums of the two ends. */

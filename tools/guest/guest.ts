@@ -12,7 +12,7 @@ import { hardwareOptions, type Machine, NAMESPACE_SETUP } from './machines.js';
 
 export const CHECKOUT = realpathSync(fileURLToPath(new URL('../..', import.meta.url)));
 
-/** The last three spare the emulator work that protects nothing here. */
+/** The last four spare the emulator work that protects nothing here. */
 const KERNEL_OPTIONS = [
   'console=ttyS0',
   'loglevel=5',
@@ -20,6 +20,7 @@ const KERNEL_OPTIONS = [
   'mitigations=off',
   'init_on_alloc=0',
   'cryptomgr.notests',
+  'norandmaps',
 ];
 const SYSTEM_PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin';
 
@@ -83,16 +84,30 @@ function isolated(qemu: string[]): string[] {
   return ['--net', ...asRoot, 'sh', '-ec', script, 'sh', ...qemu];
 }
 
+// An interrupted run ends by way of its exit handlers, which remove what it made.
+for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1));
+
 /** Resolves to the command's exit status. */
 export async function runInGuest(options: GuestOptions): Promise<number> {
   const { series, machine, seconds, print = console.log } = options;
   const kernel = findKernel(series);
   const work = mkdtempSync(join(tmpdir(), 'weir-guest-'));
   const read = (name: string): string => (existsSync(join(work, name)) ? readFileSync(join(work, name), 'utf8') : '');
+  const ended = new AbortController();
+  const remove = (): void => {
+    ended.abort();
+    rmSync(work, { recursive: true, force: true });
+  };
+  process.on('exit', remove);
   try {
     mkdirSync(join(work, 'results'));
     const words = isolated(qemuOptions(kernel, machine, describeJob(kernel, options), work));
-    const qemu = spawn('unshare', words, { stdio: 'pipe', timeout: seconds * 1000, killSignal: 'SIGKILL' });
+    const qemu = spawn('unshare', words, {
+      stdio: 'pipe',
+      timeout: seconds * 1000,
+      killSignal: 'SIGKILL',
+      signal: ended.signal,
+    });
     const complaints: string[] = [];
     createInterface(qemu.stdout).on('line', print);
     createInterface(qemu.stderr).on('line', (line) => line.includes('not connected to host') || complaints.push(line));
@@ -104,6 +119,7 @@ export async function runInGuest(options: GuestOptions): Promise<number> {
       [`Linux ${kernel.release} ${fate}`, ...complaints, ...read('console').split('\n').slice(-40)].join('\n'),
     );
   } finally {
-    rmSync(work, { recursive: true });
+    process.off('exit', remove);
+    remove();
   }
 }

@@ -52,7 +52,7 @@ const files = program.args.length ? program.args.map((file) => relative(CHECKOUT
 for (const file of files) if (!existsSync(join(CHECKOUT, file))) program.error(`there is no test file ${file}`);
 
 const kernels: Series[] = kernel ? [kernel] : SERIES;
-const failures: string[] = [];
-for (const series of kernels) failures.push(...(await testKernel(series, files, name)));
+// A guest spends most of its time starting programs, on one CPU, so the kernels are tested side by side.
+const failures = (await Promise.all(kernels.map((series) => testKernel(series, files, name)))).flat();
 console.log(failures.length ? failures.join('\n') : `passed on Linux ${kernels.join(' and ')}`);
 process.exitCode = failures.length ? 1 : 0;
