@@ -1,5 +1,6 @@
 import { spawnSync } from 'node:child_process';
 import { expect, test } from 'vitest';
+import { BUSY_POLL_CONSTANTS } from '../src/linux/busy-poll.js';
 import * as link from '../src/linux/interface.js';
 import * as uring from '../src/linux/io-uring.js';
 import { CALL_NUMBERS, Errno, O_CLOEXEC, O_NONBLOCK } from '../src/linux/libc.js';
@@ -28,8 +29,12 @@ const STRUCTURES = [
   [
     link.Channels,
     'struct ethtool_channels',
-    { command: 'cmd', rx: 'rx_count', tx: 'tx_count', combined: 'combined_count' },
+    {
+      ...{ command: 'cmd', rx: 'rx_count', tx: 'tx_count', combined: 'combined_count' },
+      ...{ mostRx: 'max_rx', mostTx: 'max_tx', mostCombined: 'max_combined' },
+    },
   ],
+  [link.RingParameters, 'struct ethtool_ringparam', { rx: 'rx_pending' }],
   [netlink.MessageHeader, 'struct nlmsghdr', { length: 'nlmsg_len', type: 'nlmsg_type', flags: 'nlmsg_flags' }],
   [netlink.AttributeHeader, 'struct nlattr', { length: 'nla_len', type: 'nla_type' }],
   [rtnetlink.LinkMessage, 'struct ifinfomsg', { index: 'ifi_index' }],
@@ -122,7 +127,7 @@ test.for([
   needs(context, compiler);
   const constants = {
     ...{ ...link.INTERFACE_CONSTANTS, ...uring.URING_CONSTANTS, ...bpf.BPF_CONSTANTS, ...xdp.XDP_CONSTANTS },
-    ...{ ...netlink.NETLINK_CONSTANTS, ...rtnetlink.RTNETLINK_CONSTANTS },
+    ...{ ...netlink.NETLINK_CONSTANTS, ...rtnetlink.RTNETLINK_CONSTANTS, ...BUSY_POLL_CONSTANTS },
     ...{ ...TUN_CONSTANTS, ...VIRTIO_CONSTANTS, ...PAGE_CONSTANTS, ...Errno, O_CLOEXEC, O_NONBLOCK },
     ...Object.fromEntries(Object.entries(CALL_NUMBERS[architecture]).map(([name, number]) => [`__NR_${name}`, number])),
   };

@@ -10,6 +10,8 @@ type Series = [labels: Record<string, string | number>, value: number];
 const quoted = (value: string | number): string =>
   `"${String(value).replace(/[\\"]/g, '\\$&').replaceAll('\n', '\\n')}"`;
 
+const hyphenated = (name: string): string => name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+
 function family(name: string, help: string, series: readonly Series[]): string[] {
   const lines = series.map(([labels, value]) => {
     const pairs = Object.entries(labels).map(([label, text]) => `${label}=${quoted(text)}`);
@@ -29,6 +31,12 @@ function formatMetrics({ ports, statistics, workers, rules, meters, nodes }: Sna
     workers.map((worker) => [{ worker: worker.name }, worker[counter]]);
   const byNode = (value: (node: Snapshot['nodes'][0]) => number): Series[] =>
     nodes.map((node) => [{ port: node.port, node: node.id }, value(node)]);
+  const byKernel = (label: string, ofEmptyRings: boolean): Series[] =>
+    statistics.ports.flatMap(({ id, kernel = {} }) =>
+      Object.entries(kernel)
+        .filter(([name]) => name.endsWith('RingEmpty') === ofEmptyRings)
+        .map(([name, count]): Series => [{ port: id, [label]: hyphenated(name.replace('RingEmpty', '')) }, count]),
+    );
   const colors = ['green', 'yellow', 'red', 'dropped'] as const;
   return [
     family(
@@ -45,6 +53,8 @@ function formatMetrics({ ports, statistics, workers, rules, meters, nodes }: Sna
       'Packets dropped.',
       Object.entries(statistics.drops).map(([reason, count]) => [{ reason }, count]),
     ),
+    family('kernel_dropped_packets_total', 'Packets that the kernel lost at a port.', byKernel('reason', false)),
+    family('kernel_empty_rings_total', 'Times that the kernel found a ring of a port empty.', byKernel('ring', true)),
     family('queued_packets', 'Packets on their way through.', [[{}, statistics.queued]]),
     family('memory_used_bytes', 'Shared memory in use.', [[{}, statistics.memory.used]]),
     family('worker_restarts_total', 'Workers that died and were replaced.', [[{}, statistics.workers.restarts]]),

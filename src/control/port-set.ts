@@ -175,7 +175,9 @@ export class PortSet {
     this.looks++;
     for (const port of this.present) {
       port.look(this.log);
-      if (port.link.state === 'gone') this.withdraw(port);
+      const change = port.device?.outgrown?.();
+      if (change) this.log('info', `${port.name} ${change}, and is opened again`);
+      if (change || port.link.state === 'gone') this.withdraw(port);
     }
     if (this.all.some(({ leaving }) => leaving) && this.crew.obedient && this.crew.dead.length === 0)
       this.closeLeaving();
@@ -225,8 +227,8 @@ export class PortSet {
   }
 
   private connect(port: LivePort): void {
-    const held = this.all.reduce((sum, { device, leaving }) => sum + ((device ?? leaving)?.framesHeld ?? 0), 0);
-    port.leaving = createDevice(port.spec, this.datapath.deviceFrames - held);
+    const others = this.all.flatMap(({ device, leaving }) => device ?? leaving ?? []);
+    port.leaving = createDevice(port.spec, others, this.datapath.deviceFrames);
     try {
       if (this.datapath.replaying && port.leaving.input !== 'none')
         throw new SetupError("a replay keeps its captures' time, so no other input can join it");

@@ -48,6 +48,7 @@ function recoverFrames({ commons, ports, books }: Scene, dead: readonly WorkerPl
   }
 
   let packets = travelling.length + ports.unsent;
+  for (const { device } of ports.all) packets += device?.packetsHeld?.() ?? 0;
   for (let n = 0, packet = datapath.frames[0].descriptors; n < pool.total; n++, packet += Packet.SIZE) {
     const borrower = arena.get32(packet, Packet.lentTo);
     if (borrower) packets += borrower & HOLDS_PACKET;

@@ -1,19 +1,24 @@
 /** Network interfaces: netdevice(7), and the ethtool ioctl. */
 import { constants, readFileSync } from 'node:fs';
-import { bytes, layout } from '../memory/layout.js';
+import { bytes, layout, type Member } from '../memory/layout.js';
 import { check, libc, O_CLOEXEC, pack, pointerTo, SystemError, unpack } from './libc.js';
+import { readLinks } from './rtnetlink.js';
 
 export const IFNAMSIZ = 16;
 export const Ifreq = layout({ name: bytes(IFNAMSIZ), value: 'u64', rest: bytes(16) });
 export const PacketMreq = layout({ index: 'u32', type: 'u16', length: 'u16', address: bytes(8) });
 export const Channels = layout({
   command: 'u32',
-  maxima: bytes(16, 4),
+  mostRx: 'u32',
+  mostTx: 'u32',
+  mostOther: 'u32',
+  mostCombined: 'u32',
   rx: 'u32',
   tx: 'u32',
   other: 'u32',
   combined: 'u32',
 });
+export const RingParameters = layout({ command: 'u32', maxima: bytes(16, 4), rx: 'u32', others: bytes(12, 4) });
 
 export const INTERFACE_CONSTANTS = {
   SIOCGIFFLAGS: 0x8913,
@@ -26,6 +31,7 @@ export const INTERFACE_CONSTANTS = {
   IFF_UP: 0x1,
   IFF_RUNNING: 0x40,
   ETHTOOL_GDRVINFO: 0x03,
+  ETHTOOL_GRINGPARAM: 0x10,
   ETHTOOL_GFLAGS: 0x25,
   ETHTOOL_GGRO: 0x2b,
   ETHTOOL_GCHANNELS: 0x3c,
@@ -41,6 +47,8 @@ export const INTERFACE_CONSTANTS = {
   ARPHRD_ETHER: 1,
 };
 const K = INTERFACE_CONSTANTS;
+
+type ChannelKind = 'rx' | 'tx' | 'combined';
 
 export interface Link {
   readonly index: number;
@@ -111,11 +119,28 @@ function ethtool(name: string, command: number): Buffer {
   return reply;
 }
 
-export function queueCounts(name: string): { rx: number; tx: number } {
+/** As `ethtool -l` shows them. All are 0 if the driver does not say. */
+export function readChannels(name: string): Record<ChannelKind, { count: number; most: number }> {
   const reply = ethtool(name, K.ETHTOOL_GCHANNELS);
-  const count = (side: 'rx' | 'tx'): number =>
-    Math.max(1, unpack(reply, Channels[side]) + unpack(reply, Channels.combined));
-  return { rx: count('rx'), tx: count('tx') };
+  const read = (count: Member, most: Member) => ({ count: unpack(reply, count), most: unpack(reply, most) });
+  return {
+    rx: read(Channels.rx, Channels.mostRx),
+    tx: read(Channels.tx, Channels.mostTx),
+    combined: read(Channels.combined, Channels.mostCombined),
+  };
+}
+
+export function queueCounts(name: string): { rx: number; tx: number } {
+  const { rx, tx, combined } = readChannels(name);
+  // A bond or a TAP device has several queues and may have no channels.
+  const ofVirtualDevice = (): number | undefined =>
+    readLinks().find((link) => link.name === name && link.kind)?.rxQueues;
+  return { rx: rx.count + combined.count || ofVirtualDevice() || 1, tx: tx.count + combined.count || 1 };
+}
+
+/** The descriptors in each of the card's receive rings, or 0 if the driver does not say. */
+export function cardRingSize(name: string): number {
+  return unpack(ethtool(name, K.ETHTOOL_GRINGPARAM), RingParameters.rx);
 }
 
 export function driverName(name: string): string {

@@ -8,6 +8,9 @@ export const XDP_CONSTANTS = {
   AF_XDP: 44,
   SOL_XDP: 283,
   SOCK_RAW: 3,
+  SOL_SOCKET: 1,
+  SO_SNDBUF: 7,
+  SO_SNDBUFFORCE: 32,
   MSG_DONTWAIT: 0x40,
   XDP_MMAP_OFFSETS: 1,
   XDP_RX_RING: 2,
@@ -109,6 +112,7 @@ export class XdpSocket {
       check(libc.bind(this.fd, address, address.length), `binding to queue ${queue}`);
       // Without this, which Linux 6.17 added, a system call sends at most 32 packets in copy mode.
       this.setOption(K.XDP_MAX_TX_SKB_BUDGET, word(ringSize));
+      this.widenSendBuffer();
     } catch (error) {
       this.close();
       throw error;
@@ -141,6 +145,16 @@ export class XdpSocket {
     const reply = Buffer.alloc(size);
     check(libc.getsockopt(this.fd, K.SOL_XDP, option, reply, Uint32Array.of(size)), step);
     return reply;
+  }
+
+  /**
+   * Copy mode charges each packet to the send buffer until the device has finished with it, a full frame at a little over
+   * two pages. The kernel doubles what it is given, and without CAP_NET_ADMIN stops at net.core.wmem_max.
+   */
+  private widenSendBuffer(): void {
+    const size = word(this.options.ringSize * 2 * PAGE);
+    if (libc.setsockopt(this.fd, K.SOL_SOCKET, K.SO_SNDBUFFORCE, size, size.length) < 0)
+      libc.setsockopt(this.fd, K.SOL_SOCKET, K.SO_SNDBUF, size, size.length);
   }
 
   private register({ address, frames, headroom }: Umem): void {

@@ -58,6 +58,16 @@ export function createFrames(heap: Heap, standardCount: number): FrameClass[] {
   });
 }
 
+/** Standard frames apart from the pool, in one block that begins with them. No rule sees them, so they have no extras. */
+export function createPrivateFrames(heap: Heap, count: number): FrameClass {
+  const frames = heap.allocate(count * (PAGE + Packet.SIZE) + count / 8);
+  const descriptors = frames + count * PAGE;
+  const bitmap = descriptors + count * Packet.SIZE;
+  heap.arena.u8.fill(0xff, bitmap, bitmap + count / 8);
+  for (let n = 0; n < count; n++) heap.arena.set32(descriptors + n * Packet.SIZE, Packet.buffer, frames + n * PAGE);
+  return { capacity: STANDARD_FRAME, count, stride: PAGE, frames, descriptors, bitmap };
+}
+
 /** One thread's access to the pool. A list is the address of an array of handles. */
 export class FramePool {
   /** By class, the word of the bitmap at which the next search starts. Low frames are preferred: they are warm. */

@@ -51,6 +51,10 @@ export interface Device {
   link(): LinkReport | undefined;
   /** What the kernel counts, before Weir sees a packet. */
   kernelCounters?(): Record<string, number>;
+  /** The packets that it is sending from frames that are not the pool's. */
+  packetsHeld?(): number;
+  /** Why it must be opened again to go on serving its interface, if it must. */
+  outgrown?(): string | undefined;
   /** No worker uses it any more. Returns how many packets were still waiting to be sent. */
   close(): number;
 }

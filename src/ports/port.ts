@@ -2,8 +2,8 @@
 
 import type { Arena } from '../memory/arena.js';
 import type { CopyHandles, FrameCache } from '../memory/frame-cache.js';
-import { type DropReason, Packet } from '../memory/packet.js';
-import { PortCounters, portCounters } from '../memory/worker-record.js';
+import { Drop, type DropReason, Packet } from '../memory/packet.js';
+import { PortCounters, portCounters, WorkerRecord } from '../memory/worker-record.js';
 
 export type LogLevel = 'info' | 'warning' | 'error';
 export type Log = (level: LogLevel, message: string) => void;
@@ -69,6 +69,17 @@ export interface Transmitter {
   tend(idle: boolean): boolean;
 }
 
+/** For a packet that will not be admitted. */
+export function countArrival({ kernels, worker }: PortContext, port: number, length: number): void {
+  kernels.add(portCounters(worker, port) + PortCounters.rxPackets.offset, 1);
+  kernels.add(portCounters(worker, port) + PortCounters.rxBytes.offset, length);
+}
+
+/** For a packet that has no frame of the pool. */
+export function countDrop({ kernels, worker }: PortContext, reason: DropReason): void {
+  kernels.add(worker + WorkerRecord.drops.offset + Drop[reason] * 8, 1);
+}
+
 /** Takes ownership of the one frame of a list, and counts its packet as received and dropped. */
 export function dropOnArrival(
   context: PortContext,
@@ -77,9 +88,8 @@ export function dropOnArrival(
   length: number,
   reason: DropReason,
 ): void {
-  const { arena, kernels, worker } = context;
-  kernels.add(portCounters(worker, port) + PortCounters.rxPackets.offset, 1);
-  kernels.add(portCounters(worker, port) + PortCounters.rxBytes.offset, length);
+  const { arena } = context;
+  countArrival(context, port, length);
   arena.set16(arena.u32[list >>> 2], Packet.rxPort, port);
   arena.set16(arena.u32[list >>> 2], Packet.flags, 0);
   context.drop(list, 1, reason);

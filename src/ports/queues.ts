@@ -8,7 +8,9 @@ import type { PortContext, Receiver, Transmitter } from './port.js';
 import type { TapHandle } from './tap/handle.js';
 import { TapReceiver } from './tap/receiver.js';
 import { TapTransmitter } from './tap/transmitter.js';
-import { type XdpHandle, XdpReceiver, XdpTransmitter } from './xdp/queues.js';
+import type { XdpHandle } from './xdp/handle.js';
+import { XdpReceiver } from './xdp/receiver.js';
+import { XdpTransmitter } from './xdp/transmitter.js';
 
 export type ReceiverHandle = TapHandle | XdpHandle | CaptureHandle | TapeHandle;
 export type TransmitterHandle = TapHandle | XdpHandle | OutputHandle | { readonly type: 'null' };

@@ -27,6 +27,8 @@ export interface XdpSpec extends CommonSpec {
   /** By default each is the fastest that works. */
   attach?: 'native' | 'generic';
   bind?: 'zerocopy' | 'copy';
+  /** The workers run the driver themselves, in place of its interrupts. */
+  busypoll?: boolean;
 }
 
 export interface PcapSpec extends CommonSpec {
@@ -61,7 +63,7 @@ const OPTIONS: Record<PortSpec['type'], Record<string, OptionType>> = {
     offload: ['on', 'off'],
     mtu: { min: 68, max: 65521 },
   },
-  xdp: { name: 'text', force: 'flag', attach: ['native', 'generic'], bind: ['zerocopy', 'copy'] },
+  xdp: { name: 'text', force: 'flag', attach: ['native', 'generic'], bind: ['zerocopy', 'copy'], busypoll: 'flag' },
   pcap: { rx: 'text', tx: 'text', loop: 'flag', mtu: MTU },
   null: { mtu: MTU },
 };
