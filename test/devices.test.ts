@@ -3,27 +3,31 @@ import { describe, expect, test } from 'vitest';
 import { ADDRESSES, MACS } from '../tools/lab.js';
 import { background, start, WEIR } from './support/cli.js';
 import { bridge, expectPing, expectTransfer, openLab } from './support/hosts.js';
+import { linuxFrom } from './support/needs.js';
+import { BULK, IN_GUEST, patience } from './support/pace.js';
 import { scratch } from './support/scratch.js';
 
 const LAYOUTS = {
   'run to completion': ['--io-workers', '0'],
   'with an I/O worker': ['--io-workers', '1', '--workers', '2'],
 };
+/** A guest is slow, and the last pair has both kinds of port. */
 const LINKS = [
   ['tap', 'tap'],
   ['veth', 'veth'],
   ['veth', 'tap'],
-];
+].slice(IN_GUEST ? -1 : 0);
 
-const runIn = (lab, ...words) => spawnSync(...lab.command('switch', ...words), { encoding: 'utf8', timeout: 20_000 });
+const runIn = (lab, ...words) =>
+  spawnSync(...lab.command('switch', ...words), { encoding: 'utf8', timeout: patience(20_000) });
 
 describe.for(Object.keys(LAYOUTS))('%s', (layout) => {
-  test.for(LINKS)('ping and 100 MB of TCP pass from %s to %s', async ([left, right], context) => {
+  test.for(LINKS)(`ping and ${BULK} MB of TCP pass from %s to %s`, async ([left, right], context) => {
     const lab = openLab(context);
     const weir = await bridge(lab, left, right, LAYOUTS[layout]);
     expectPing(lab);
-    await expectTransfer(lab, 100);
-    expect((await weir.stop()).ports[1].txBytes).toBeGreaterThan(100e6);
+    await expectTransfer(lab, BULK);
+    expect((await weir.stop()).ports[1].txBytes).toBeGreaterThan(BULK * 1e6);
   });
 
   test.for(LINKS)("and through VXLAN to the kernel's device, from %s to %s", async ([left, right], context) => {
@@ -41,7 +45,7 @@ describe.for(Object.keys(LAYOUTS))('%s', (layout) => {
     lab.run('left', 'ip link set eth0 mtu 1450');
     lab.run('left', 'ip address add 10.42.0.1/24 dev eth0');
     expectPing(lab, '10.42.0.2');
-    await expectTransfer(lab, 100, '10.42.0.2');
+    await expectTransfer(lab, BULK, '10.42.0.2');
     expect((await weir.stop()).drops['too-big']).toBe(0);
   });
 });
@@ -50,7 +54,8 @@ test('two workers serve every queue of an AF_XDP port and of a TAP port', async 
   const lab = openLab(context);
   const weir = await start(['--port', lab.connect('left', 'veth', 4), 'tap:right', '--workers', '2'], lab);
   lab.adoptTap('right');
-  expect(weir.stderr).toMatch(/xdp:left: 4 queues, native, copy.*\n.*tap:right: 2 queues, io_uring/);
+  const calls = linuxFrom('6.5') ? 'io_uring' : 'plain calls .io_uring needs Linux 6.5';
+  expect(weir.stderr).toMatch(new RegExp(`xdp:left: 4 queues, native, copy.*\\n.*tap:right: 2 queues, ${calls}`));
   await expectTransfer(lab, 1, undefined, 16);
   await weir.stop();
 });

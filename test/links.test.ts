@@ -6,7 +6,8 @@ import { ADDRESSES } from '../tools/lab.js';
 import { ethernet, ipv4, pcap, readPcap, udp } from '../tools/packets.js';
 import { start, total, until, WEIR, weir } from './support/cli.js';
 import { bridge, expectPing, expectTransfer, openLab } from './support/hosts.js';
-import { needs } from './support/needs.js';
+import { linuxFrom, needs } from './support/needs.js';
+import { BULK, patience } from './support/pace.js';
 import { scratch } from './support/scratch.js';
 import { tshark } from './support/tshark.js';
 
@@ -14,7 +15,7 @@ import { tshark } from './support/tshark.js';
 
 const occurrences = (text, part) => text.split(part).length - 1;
 const reaches = (lab) =>
-  spawnSync(...lab.command('left', 'ping', '-c', '1', '-W', '0.05', ADDRESSES.right)).status === 0;
+  spawnSync(...lab.command('left', 'ping', '-c', '1', '-W', `${patience(0.05)}`, ADDRESSES.right)).status === 0;
 
 test('a link that goes down, changes its MTU or is deleted is logged once and resumes, and other ports go on', async (context) => {
   const [lab, file] = [openLab(context), scratch()];
@@ -50,11 +51,14 @@ test('a link that goes down, changes its MTU or is deleted is logged once and re
   expect(ports[3].txPackets).toBe(ports[2].rxPackets);
 });
 
-test.for([
+/** Before Linux 6.6 AF_XDP has no multi-buffer. test/kernels/fallbacks.test.ts has what Weir does there. */
+const JUMBO_LINKS = [
   ['tap', 'tap'],
   ['veth', 'veth'],
   ['veth', 'tap'],
-])(
+].filter((kinds) => linuxFrom('6.6') || !kinds.includes('veth'));
+
+test.for(JUMBO_LINKS)(
   'frames of 9,000 bytes pass from %s to %s, once the MTU has been raised under the running forwarder',
   async (kinds, context) => {
     const lab = openLab(context);
@@ -65,7 +69,7 @@ test.for([
       await job.says(`${side}) now has an MTU of 9000`);
     }
     expectPing(lab, ADDRESSES.right, '-M do -s 8972 ');
-    await expectTransfer(lab, 20);
+    await expectTransfer(lab, BULK / 5);
     const { ports, drops } = await job.stop();
     expect(ports[0].rxBytes / ports[0].rxPackets).toBeGreaterThan(4000);
     if (total(drops) === 0) expect(ports[1].txBytes).toBe(ports[0].rxBytes);
@@ -122,7 +126,7 @@ test('what the kernel drops while a port is not read is counted, and both kinds 
     ['right', 'left'],
   ]) {
     const flood = `const s = dgram.createSocket('udp4'); for (let n = 0; n < 4000; n++) s.send('x', 9, '${ADDRESSES[other]}', () => n === 3999 && s.close())`;
-    execFileSync(...lab.command(side, process.execPath, '-e', flood), { timeout: 10_000 });
+    execFileSync(...lab.command(side, process.execPath, '-e', flood), { timeout: patience(10_000) });
   }
   weir('ctl', '--control', socket, 'start');
   await until(() => reaches(lab));
@@ -142,7 +146,7 @@ test('a TAP frame that is longer than the MTU that Weir knows of is not cut shor
   spawnSync(...lab.command('switch', 'ping', '-b', '-c', '1', '-W', '0.01', '-s', '8000', '10.9.0.255'));
   lab.run('switch', 'ip link set t0 mtu 3561');
   job.child.kill('SIGCONT');
-  await sleep(300);
+  await sleep(patience(300));
   expect(await job.stop()).toMatchObject({ ports: [{}, { txPackets: 1, txBytes: 8042 }] });
 });
 

@@ -7,12 +7,12 @@ import { type Heap, OutOfMemoryError } from '../memory/heap.js';
 import { MAX_PORTS, Phase, ROOT, Root } from '../memory/root.js';
 import { type Device, type DeviceContext, NO_MTU, SetupError } from '../ports/device.js';
 import { createDevice, openDevices } from '../ports/devices.js';
-import { checkOutputs, isPipe } from '../ports/files.js';
+import { captureFiles, checkOutputs, isPipe } from '../ports/files.js';
 import type { Log } from '../ports/port.js';
 import { formatPortSpec, type PortSpec } from '../ports/spec.js';
 import type { Crew } from './crew.js';
 import type { Datapath } from './datapath.js';
-import { captureFiles, type Settings } from './options.js';
+import type { Settings } from './options.js';
 import { LivePort, type PortInfo } from './port.js';
 
 /** Looks between attempts to open a device that is back but refuses. */

@@ -30,17 +30,24 @@ export interface FrameClass {
   readonly bitmap: number;
 }
 
-function createClass(heap: Heap, capacity: number, count: number, stride: number, descriptors: number): FrameClass {
-  const { arena } = heap;
-  const frames = heap.allocate(count * stride);
-  const extras = heap.allocate(count * Extras.SIZE);
-  const bitmap = heap.allocate(alignUp(count / 8, CACHE_LINE));
+const bitmapSize = (count: number): number => alignUp(count / 8, CACHE_LINE);
+
+/** Makes all its frames free. */
+function initialise(arena: Arena, frameClass: FrameClass, extras: number): FrameClass {
+  const { count, stride, frames, descriptors, bitmap } = frameClass;
   arena.u8.fill(0xff, bitmap, bitmap + count / 8);
   for (let n = 0; n < count; n++) {
     arena.set32(descriptors + n * Packet.SIZE, Packet.buffer, frames + n * stride);
     arena.set32(descriptors + n * Packet.SIZE, Packet.extras, extras + n * Extras.SIZE);
   }
-  return { capacity, count, stride, frames, descriptors, bitmap };
+  return frameClass;
+}
+
+function createClass(heap: Heap, capacity: number, count: number, stride: number, descriptors: number): FrameClass {
+  const [frames, extras, bitmap] = [count * stride, count * Extras.SIZE, bitmapSize(count)].map((size) =>
+    heap.allocate(size),
+  );
+  return initialise(heap.arena, { capacity, count, stride, frames, descriptors, bitmap }, extras);
 }
 
 /** AF_XDP needs standard frames to be whole pages. The others are a line longer, to fall into different sets of the cache. */
@@ -58,14 +65,13 @@ export function createFrames(heap: Heap, standardCount: number): FrameClass[] {
   });
 }
 
-/** Standard frames apart from the pool, in one block that begins with them. No rule sees them, so they have no extras. */
+/** Standard frames apart from the pool, in one block that begins with them. */
 export function createPrivateFrames(heap: Heap, count: number): FrameClass {
-  const frames = heap.allocate(count * (PAGE + Packet.SIZE) + count / 8);
+  const frames = heap.allocate(count * (PAGE + Packet.SIZE + Extras.SIZE) + bitmapSize(count));
   const descriptors = frames + count * PAGE;
-  const bitmap = descriptors + count * Packet.SIZE;
-  heap.arena.u8.fill(0xff, bitmap, bitmap + count / 8);
-  for (let n = 0; n < count; n++) heap.arena.set32(descriptors + n * Packet.SIZE, Packet.buffer, frames + n * PAGE);
-  return { capacity: STANDARD_FRAME, count, stride: PAGE, frames, descriptors, bitmap };
+  const extras = descriptors + count * Packet.SIZE;
+  const bitmap = extras + count * Extras.SIZE;
+  return initialise(heap.arena, { capacity: STANDARD_FRAME, count, stride: PAGE, frames, descriptors, bitmap }, extras);
 }
 
 /** One thread's access to the pool. A list is the address of an array of handles. */

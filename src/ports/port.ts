@@ -40,6 +40,8 @@ export interface PortContext {
   patiently<T>(wait: () => T): T;
   /** Takes ownership of packets, and counts them as dropped. */
   drop(list: number, count: number, reason: DropReason): void;
+  /** The same, for the one packet of a list that a receiver does not pass on. */
+  dropArrival(list: number, reason: DropReason): void;
 }
 
 export interface Receiver {
@@ -92,5 +94,5 @@ export function dropOnArrival(
   countArrival(context, port, length);
   arena.set16(arena.u32[list >>> 2], Packet.rxPort, port);
   arena.set16(arena.u32[list >>> 2], Packet.flags, 0);
-  context.drop(list, 1, reason);
+  context.dropArrival(list, reason);
 }

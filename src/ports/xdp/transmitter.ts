@@ -1,9 +1,10 @@
 /** A socket's TX and completion rings. */
 import { Errno, errno } from '../../linux/libc.js';
 import { Descriptor, kickTransmit, XdpRing } from '../../linux/xdp-socket.js';
+import type { Arena } from '../../memory/arena.js';
 import { MOST_AT_ONCE } from '../../memory/frame-cache.js';
 import { HEADROOM, STANDARD_FRAME, staggerOf } from '../../memory/frame-pool.js';
-import { HOLDS_PACKET, Packet } from '../../memory/packet.js';
+import { Extras, Flag, HOLDS_PACKET, Packet } from '../../memory/packet.js';
 import { Port, portRecord } from '../../memory/root.js';
 import { PortCounters, portCounters, WorkerRecord } from '../../memory/worker-record.js';
 import { countDrop, type PortContext, type Transmitter } from '../port.js';
@@ -14,6 +15,14 @@ const MAX_KICKS = 32;
 const ETHERNET_HEADER = 14;
 /** Without the FCS. Drivers pad what their cards cannot send, but not in zero-copy mode: Intel's need 17 bytes. */
 const ETHERNET_MINIMUM = 60;
+
+/** What a capture says of a packet that is dropped. */
+function copyOrigin(arena: Arena, to: number, from: number): void {
+  const extras = arena.get16(from, Packet.flags) & Flag.extras;
+  arena.set16(to, Packet.rxPort, arena.get16(from, Packet.rxPort));
+  arena.set16(to, Packet.flags, extras);
+  if (extras) arena.copyWords(arena.get32(to, Packet.extras), arena.get32(from, Packet.extras), Extras.SIZE);
+}
 
 /** A packet counts as sent when the kernel hands its frame back. */
 export class XdpTransmitter implements Transmitter {
@@ -107,7 +116,7 @@ export class XdpTransmitter implements Transmitter {
       kernels.copy(start | 0, (data + done) | 0, size);
       arena.set32(part, Packet.data, start);
       arena.set32(part, Packet.length, size);
-      arena.set16(part, Packet.rxPort, arena.get16(packet, Packet.rxPort));
+      copyOrigin(arena, part, packet);
       const isShort = length < this.shortest;
       if (isShort) arena.u8.fill(0, start + size, start + this.shortest);
       this.lend(nth + n, part, isShort ? this.shortest : size, n === buffers - 1);
@@ -157,9 +166,7 @@ export class XdpTransmitter implements Transmitter {
     }
     const part = arena.u32[list >>> 2];
     if (gather(context, list, 1, arena.get32(part, Packet.length), list + 4)) {
-      const copy = arena.u32[(list >>> 2) + 1];
-      arena.set16(copy, Packet.rxPort, arena.get16(part, Packet.rxPort));
-      arena.set16(copy, Packet.flags, 0);
+      copyOrigin(arena, arena.u32[(list >>> 2) + 1], part);
       context.drop(list + 4, 1, reason);
     } else countDrop(context, reason);
     this.umem.give(list, 1);
