@@ -74,12 +74,19 @@ export function methodsOf(forwarder: Forwarder, quit: () => void) {
       }));
       return { ...trace, visits, input: Buffer.from(frame).toString('hex') };
     },
-    startCapture: ({ point, port, pattern }: Omit<CaptureOptions, 'pattern'> & { pattern?: string }) =>
-      lease.start({
+    startCapture({
+      point,
+      port,
+      pattern,
+      file,
+    }: Omit<CaptureOptions, 'pattern'> & { pattern?: string; file?: string }) {
+      if (file !== undefined) forwarder.files.checkOutput(text(file, 'file'));
+      return lease.start({
         point: optional(point, 'string', 'point'),
         port: optional(port, 'number', 'port'),
         pattern: pattern === undefined ? [] : itemsOf(pattern, session),
-      }),
+      });
+    },
     readCapture: ({ id, most }: { id: number; most?: number }) => lease.read(id, optional(most, 'number', 'most')),
     stopCapture: ({ id }: { id: number }) => lease.stop(id),
     complete: ({ line }: { line: string }) => choicesAfter(text(line, 'line'), session),

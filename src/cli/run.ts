@@ -9,7 +9,7 @@ import { shortName } from '../control/crew.js';
 import { MAX_QUEUE_FRAMES, MAX_QUEUES } from '../control/options.js';
 import { vacateCpus } from '../linux/thread.js';
 import { MAX_WORKERS } from '../memory/worker-record.js';
-import { captureFiles, checkOutputs, fileError } from '../ports/files.js';
+import { captureFiles, checkOutputs, fileError, isPipe } from '../ports/files.js';
 import { toPortSpec } from '../ports/spec.js';
 import { specOfVdev } from '../ports/vdev.js';
 import { cpuList, hostAndPort, seconds, wholeNumber } from './arguments.js';
@@ -38,6 +38,7 @@ interface RunOptions {
 }
 
 const PCAP_RECORD_SIZE = 16;
+const PATIENCE_SECONDS = 5;
 const LONGEST_TIMER = 2 ** 31 - 1;
 
 /** Finds out now, and not after an hour's run, whether a file can be written. */
@@ -97,6 +98,9 @@ function reload(forwarder: Forwarder, files: readonly string[]): void {
     return;
   }
   try {
+    // It would read as empty, and so take every rule away.
+    const spent = files.find(isPipe);
+    if (spent) throw new UsageError(`${spent} is a pipe, which cannot be read a second time`);
     const loads = (file: string): boolean => runScript(forwarder, { file }, { report: logProblem }).length === 0;
     const loaded = replaceConfiguration(sessionOf(forwarder), () => files.every(loads));
     if (loaded) log('info', `reloaded: ${describeLoad(loaded)}`);
@@ -149,11 +153,15 @@ async function run(specs: string[], rules: string[], options: RunOptions): Promi
   const hangUp = (): void => reload(forwarder, rules);
   process.on('SIGHUP', hangUp);
   try {
+    for (const file of rules) forwarder.files.addInput(file, 'script');
+    if (options.interactive) forwarder.files.addInput('/dev/stdin', 'data');
+    if (statsJson) forwarder.files.addOutput(statsJson);
     if (!rules.every((file) => runFile(forwarder, file, false))) {
       process.exitCode = ExitStatus.failure;
       return;
     }
     if (sessionOf(forwarder).quitting) return;
+    sessionOf(forwarder).patience = PATIENCE_SECONDS;
     for (const { id, spec, mode, mtu } of forwarder.ports())
       log('info', `port ${id} is ${spec}: ${mode}${mtu ? `, MTU ${mtu}` : ''}`);
     const crew = forwarder.workers();

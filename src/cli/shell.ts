@@ -3,8 +3,11 @@ import { appendFileSync, existsSync, mkdirSync, readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { createInterface } from 'node:readline/promises';
+import { Transform } from 'node:stream';
 import type { Choice } from '../command/completion.js';
 import { formatProblem } from '../command/script.js';
+import { MAX_COMMAND_LENGTH } from '../command/source.js';
+import { decoderFor, MAX_WITHOUT_COMMAND } from '../command/text.js';
 import { toJson } from './control-socket.js';
 import type { Ask, Outcome } from './methods.js';
 import { log } from './output.js';
@@ -54,6 +57,26 @@ export async function explain(ask: Ask, line: string, json = false, before = '')
   return true;
 }
 
+/**
+ * Decodes standard input as a script's file would be. It ends inside a line that has gone on for too long, which
+ * readline would keep until the memory ran out.
+ */
+function boundedText(): Transform {
+  let decoder: ReturnType<typeof decoderFor> | undefined;
+  let lineLength = 0;
+  return new Transform({
+    transform(chunk: Buffer, _, done): void {
+      decoder ??= decoderFor(chunk);
+      const text = decoder.decode(chunk, { stream: true });
+      const lastBreak = Math.max(text.lastIndexOf('\n'), text.lastIndexOf('\r'));
+      lineLength = lastBreak < 0 ? lineLength + text.length : text.length - lastBreak - 1;
+      this.push(text);
+      if (lineLength > MAX_WITHOUT_COMMAND) this.push(null);
+      else done();
+    },
+  });
+}
+
 /** Resolves, with whether all commands succeeded, at the end of the input, on `quit`, or when `signal` is aborted. */
 export async function runShell(
   ask: Ask,
@@ -76,7 +99,7 @@ export async function runShell(
   }
 
   const shell = createInterface({
-    input: process.stdin,
+    input: terminal ? process.stdin : process.stdin.pipe(boundedText()),
     output: terminal ? process.stdout : undefined,
     terminal,
     completer,
@@ -100,6 +123,11 @@ export async function runShell(
   for await (const line of shell) {
     number++;
     if (line.trim()) history?.add(line);
+    if (pending.length + line.length > MAX_WITHOUT_COMMAND) {
+      log('error', `line ${number} of the input: a command has at most ${MAX_COMMAND_LENGTH} characters`);
+      succeeded = false;
+      break;
+    }
     if (line.trimEnd().endsWith('\\')) pending += `${line.trimEnd()}\n`;
     else if (line.trim() + pending && !(await explain(ask, line, json, before()))) {
       const outcome = await ask('run', { script: pending + line, name: 'input', folder: process.cwd() });
@@ -114,5 +142,6 @@ export async function runShell(
     prompt();
   }
   shell.close();
+  if (!terminal) process.stdin.unpipe().pause();
   return succeeded || terminal;
 }

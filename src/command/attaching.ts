@@ -32,8 +32,10 @@ function attachedAlready(
 }
 
 function attach(session: Session, spec: PortSpec, wanted?: number): number {
-  const port =
-    attachedAlready(session, spec, wanted) ?? session.forwarder.attachPort(session.rehearsing ? 'null' : spec, wanted);
+  const { forwarder, rehearsing } = session;
+  const known = attachedAlready(session, spec, wanted);
+  if (known === undefined && rehearsing) forwarder.files.checkPort(spec);
+  const port = known ?? forwarder.attachPort(rehearsing ? 'null' : spec, wanted);
   session.replacing?.claimedPorts.push(port);
   return port;
 }

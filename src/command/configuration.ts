@@ -8,9 +8,20 @@ import { BufferSet } from './buffer-set.js';
 import { identityOf, Journal } from './journal.js';
 import { CONFIG_VERSION, ScriptWriter } from './saving.js';
 import type { Command, Session } from './session.js';
+import { isStream, readText } from './text.js';
 import type { Words } from './words.js';
 
 const CHUNK = 2 ** 16;
+
+/** Such a file may be saved over even though another script loads it. */
+function isSavedOrEmpty(path: string): boolean {
+  try {
+    const [start] = isStream(path) ? [] : readText(path);
+    return /^\s*(config version |$)/.test(start ?? '');
+  } catch {
+    return false;
+  }
+}
 
 function save(session: Session, path: string): void {
   writeAtomically(path, (append) => {
@@ -97,6 +108,7 @@ export const CONFIG_COMMANDS: Command[] = [
         refuseInReplacement(words, session);
         if (session.forwarder.client.unscripted)
           words.fail('a program has made rules or other objects through the library, and they have no text to save', 0);
+        session.forwarder.files.checkOutput(file, isSavedOrEmpty(file) ? ['script', 'part'] : ['script']);
         if (session.rehearsing) return undefined;
         save(session, file);
         return { text: `Configuration saved to ${file}`, data: { file } };

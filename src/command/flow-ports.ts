@@ -8,7 +8,7 @@ import { TUNNEL_TYPES } from '../flow/scope.js';
 import { MAX_FLEX_FILE, parseFlexJson } from './flex-json.js';
 import { objectName } from './journal.js';
 import { type Command, type Run, type Session, sourceOf } from './session.js';
-import { readText } from './source.js';
+import { readText } from './text.js';
 import { uintType, type Words } from './words.js';
 
 /** A file is looked for in the working folder, and then beside the script. The JSON itself may stand in its place. */
@@ -18,7 +18,9 @@ function createFlexItem(words: Words, session: Session, port: number, id: number
   return () => {
     try {
       let text = '';
-      for (const piece of isInline ? [name] : readText(existsSync(name) ? name : resolve(session.folder, name))) {
+      const path = existsSync(name) ? name : resolve(session.folder, name);
+      if (!isInline) session.forwarder.files.addInput(path, 'data');
+      for (const piece of isInline ? [name] : readText(path, session.patience)) {
         text += piece;
         if (text.length > MAX_FLEX_FILE) words.fail(`${name} is longer than ${MAX_FLEX_FILE} characters`, at);
       }

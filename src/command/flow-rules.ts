@@ -170,6 +170,7 @@ export const RULE_COMMANDS: Command[] = [
           number === undefined ? undefined : ruleId(forwarder, port, number, isUserId),
         );
         if (!file) return { text: `${dump}${dump && '\n'}Flow dump finished`, data: { dump } };
+        forwarder.files.checkOutput(file);
         try {
           if (!session.rehearsing) writeFileSync(file, `${dump}\n`, { flag: append ? 'a' : 'w' });
         } catch (error) {

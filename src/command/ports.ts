@@ -135,7 +135,7 @@ export const PORT_COMMANDS: Command[] = [
   },
   {
     name: 'worker restart',
-    about: "Ends a worker's thread, such as a stalled one, and starts another",
+    about: 'Replaces a worker, such as a stalled one',
     parse(words, session) {
       const names = session.forwarder.workers().map(shortName);
       const index = names.indexOf(words.keyword(names, 'worker'));

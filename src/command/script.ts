@@ -5,11 +5,13 @@ import type { SetBuffer } from './buffer-set.js';
 import { parseCommand } from './commands.js';
 import { describeLoad, replaceConfiguration } from './configuration.js';
 import { ruleCreated } from './flow-rules.js';
-import { type Reply, sessionOf } from './session.js';
-import { commandsIn, readText, type SourceCommand } from './source.js';
+import { type Reply, type Session, sessionOf } from './session.js';
+import { commandsIn, type SourceCommand } from './source.js';
+import { isStream, MAX_WITHOUT_COMMAND, readText } from './text.js';
 import { CommandError, Words } from './words.js';
 
 const MAX_DEPTH = 16;
+const MAX_STREAM_ERRORS = 1000;
 const DESTROYING = /destroy|flush|del|detach/;
 
 export interface ScriptProblem {
@@ -37,36 +39,49 @@ export function formatProblem({ file, line, column, severity, message }: ScriptP
   return `${file}:${line}:${column}: ${severity}: ${message}`;
 }
 
-function* counted(pieces: Iterable<string>, progress: ScriptOptions['progress']): Generator<string> {
-  let characters = 0;
-  for (const piece of pieces) {
-    yield piece;
-    characters += piece.length;
-    progress?.(characters);
+export type Script = { file: string } | { text: string; name?: string; folder?: string };
+
+function* commandsOf(file: string, session: Session, progress: ScriptOptions['progress']): Generator<SourceCommand> {
+  const mostIdle = isStream(file) ? MAX_WITHOUT_COMMAND : Number.POSITIVE_INFINITY;
+  let [characters, atLastCommand] = [0, 0];
+  function* pieces(): Generator<string> {
+    for (const piece of readText(file, session.patience)) {
+      yield piece;
+      characters += piece.length;
+      progress?.(characters);
+      if (characters - atLastCommand > mostIdle)
+        throw new SetupError(`${file} has given more than ${mostIdle} characters without a command`);
+    }
+  }
+  for (const command of commandsIn(pieces())) {
+    atLastCommand = characters;
+    yield command;
   }
 }
 
 /** Runs testpmd commands from a file or from text, and returns the errors. Commands before an error stay in force. */
-export function runScript(
-  forwarder: Forwarder,
-  script: { file: string } | { text: string; name?: string; folder?: string },
-  options: ScriptOptions = {},
-): ScriptProblem[] {
+export function runScript(forwarder: Forwarder, script: Script, options: ScriptOptions = {}): ScriptProblem[] {
+  if ('file' in script) forwarder.files.addInput(script.file, 'script');
+  return execute(forwarder, script, options);
+}
+
+function execute(forwarder: Forwarder, script: Script, options: ScriptOptions): ScriptProblem[] {
   const session = sessionOf(forwarder);
   const file = 'file' in script ? script.file : (script.name ?? 'script');
   const errors: ScriptProblem[] = [];
   const folder = 'file' in script ? dirname(script.file) : (script.folder ?? '.');
   const wasScripting = forwarder.client.scripting;
-  Object.assign(session, { folder, quitting: session.quitting && session.depth > 0 });
+  const mostErrors = 'file' in script && isStream(file) ? MAX_STREAM_ERRORS : Number.POSITIVE_INFINITY;
+  const isOver = (): boolean => session.quitting || session.tooDeep || (errors.length > 0 && !options.keepGoing);
+  Object.assign(session, { folder, quitting: session.quitting && session.depth > 0, tooDeep: false });
 
   function include(name: string, words: Words, replaces?: boolean): void {
-    if (session.depth === MAX_DEPTH) words.fail(`scripts load each other more than ${MAX_DEPTH} deep`, 1);
+    session.tooDeep = session.depth === MAX_DEPTH;
+    if (session.tooDeep) words.fail(`scripts load each other more than ${MAX_DEPTH} deep`, 1);
+    const path = isAbsolute(name) ? name : join(folder, name);
+    forwarder.files.addInput(path, 'file' in script && !replaces ? 'part' : 'script');
     const run = (more?: ScriptOptions): boolean => {
-      const found = runScript(
-        forwarder,
-        { file: isAbsolute(name) ? name : join(folder, name) },
-        { ...options, progress: undefined, ...more },
-      );
+      const found = execute(forwarder, { file: path }, { ...options, progress: undefined, ...more });
       for (const error of found) errors.push(error);
       return found.length === 0;
     };
@@ -105,9 +120,7 @@ export function runScript(
 
   try {
     forwarder.client.scripting = true;
-    for (const source of commandsIn(
-      'file' in script ? counted(readText(script.file), options.progress) : [script.text],
-    )) {
+    for (const source of 'file' in script ? commandsOf(file, session, options.progress) : commandsIn([script.text])) {
       const repeated = (
         error: FlowError | undefined,
         id: number,
@@ -120,7 +133,9 @@ export function runScript(
           answer({ text: ruleCreated(id), data: { id } });
         }
       };
-      if (session.quitting || (errors.length > 0 && !options.keepGoing)) break;
+      if (isOver()) break;
+      if (errors.length >= mostErrors)
+        throw new SetupError(`${file} has given ${mostErrors} errors, and is read no further`);
       if (!source.problem && session.repeats.create(source.text, repeated) >= 0) continue;
       const words = new Words(source.words);
       try {
@@ -140,7 +155,7 @@ export function runScript(
         forwarder.flow.settle();
         conclude(source, words, isAboutName ? new CommandError(error.message, words.at - 1) : error);
       }
-      if (source.problem && source.isBinary) break;
+      if (isOver() || (source.problem && source.isBinary)) break;
     }
   } finally {
     forwarder.client.scripting = wasScripting;

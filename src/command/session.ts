@@ -30,6 +30,10 @@ export interface Session {
   readonly cleared: Map<number, PortStatistics>;
   /** How many scripts are loading one another. */
   depth: number;
+  /** Scripts have loaded one another too deep. All of them end, or one that loads itself twice would take for ever. */
+  tooDeep?: boolean;
+  /** The most seconds to wait for text from a pipe. Meanwhile this thread answers no client and no signal. */
+  patience?: number;
   quitting: boolean;
   /** Scripts are only being tried: they open no device and write no file. */
   rehearsing?: boolean;

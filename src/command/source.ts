@@ -1,9 +1,6 @@
-/** Reads scripts as people save them, and splits them into the words of commands. */
-import { closeSync, openSync, readSync } from 'node:fs';
-import { fileError } from '../ports/files.js';
+/** Splits scripts, as people write and paste them, into the words of commands. */
 
-const MAX_COMMAND_LENGTH = 65536;
-const CHUNK = 2 ** 16;
+export const MAX_COMMAND_LENGTH = 65536;
 /** Text that is copied from a terminal may bring its prompt and its colours. */
 const ESCAPE = '\x1b';
 const COLOUR = new RegExp(`${ESCAPE}\\[[\\d;]*m`, 'g');
@@ -36,8 +33,8 @@ export class SourceCommand {
     const continued = text.includes('\\') && text.trimEnd().endsWith('\\');
     if (continued) text = text.slice(0, text.lastIndexOf('\\'));
     this.length += line.length;
-    if (this.length > MAX_COMMAND_LENGTH) this.problem = `a command has at most ${MAX_COMMAND_LENGTH} characters`;
-    else if (text.includes('\0')) this.problem = 'this is not text: it has NUL bytes';
+    if (text.includes('\0')) this.problem ??= 'this is not text: it has NUL bytes';
+    if (this.length > MAX_COMMAND_LENGTH) this.problem ??= `a command has at most ${MAX_COMMAND_LENGTH} characters`;
     if (this.problem && this.lines.length > 0) return continued;
     this.lines.push({ number, text });
     if (!this.problem) this.text = this.text ? `${this.text} ${text}` : text;
@@ -74,58 +71,35 @@ export class SourceCommand {
   }
 }
 
-/** A script is ASCII but for its comments, so UTF-16 shows by its zero bytes even without a byte-order mark. */
-function encodingOf(start: Uint8Array): string {
-  if ((start[0] === 0xff && start[1] === 0xfe) || (start[0] !== 0 && start[1] === 0)) return 'utf-16le';
-  return (start[0] === 0xfe && start[1] === 0xff) || (start[0] === 0 && start[1] > 0) ? 'utf-16be' : 'utf-8';
-}
-
-/** The text of a file, a piece at a time. */
-export function* readText(path: string): Generator<string> {
-  const bytes = new Uint8Array(CHUNK);
-  let fd = -1;
-  const read = (): Uint8Array => {
-    try {
-      if (fd < 0) fd = openSync(path, 'r');
-      return bytes.subarray(0, readSync(fd, bytes));
-    } catch (error) {
-      throw fileError('read', path, error);
-    }
-  };
-  try {
-    let chunk = read();
-    const decoder = new TextDecoder(encodingOf(chunk));
-    for (; chunk.length > 0; chunk = read()) yield decoder.decode(chunk, { stream: true });
-    yield decoder.decode();
-  } finally {
-    if (fd >= 0) closeSync(fd);
-  }
-}
-
-/** A line that is too long is cut just past the limit, so that it takes no memory. */
+/** A line that is too long is given as soon as that is known, and the rest of it takes no memory. */
 function* linesOf(pieces: Iterable<string>): Generator<string> {
   let rest = '';
-  let afterReturn = false;
+  let [afterReturn, isGiven] = [false, false];
   for (const piece of pieces) {
     if (piece === '') continue;
     const lines = (afterReturn && piece.startsWith('\n') ? piece.slice(1) : piece).split(
       piece.includes('\r') ? /\r\n?|\n/ : '\n',
     );
     afterReturn = piece.endsWith('\r');
+    if (isGiven && lines.length === 1) continue;
+    if (isGiven) lines.shift();
     lines[0] = rest + lines[0];
-    rest = (lines.pop() as string).slice(0, MAX_COMMAND_LENGTH + 1);
+    isGiven = lines[lines.length - 1].length > MAX_COMMAND_LENGTH;
+    rest = isGiven ? '' : (lines.pop() as string);
     yield* lines;
   }
   yield rest;
 }
 
+/** A command that cannot be read is given at once, and the lines that continue it are passed over. */
 export function* commandsIn(pieces: Iterable<string>): Generator<SourceCommand> {
   let command = new SourceCommand();
   let number = 0;
   for (const line of linesOf(pieces)) {
-    if (command.addLine(++number, line)) continue;
-    if (!command.isBlank) yield command;
-    command = new SourceCommand();
+    const isGiven = command.problem !== undefined;
+    const continued = command.addLine(++number, line);
+    if (!isGiven && (command.problem || !(continued || command.isBlank))) yield command;
+    if (!continued) command = new SourceCommand();
   }
-  if (!command.isBlank) yield command;
+  if (!command.problem && !command.isBlank) yield command;
 }

@@ -1,8 +1,18 @@
-import { closeSync, existsSync, fstatSync, ftruncateSync, openSync, readSync, rmSync, writeSync } from 'node:fs';
+import {
+  closeSync,
+  existsSync,
+  fstatSync,
+  ftruncateSync,
+  openSync,
+  readSync,
+  realpathSync,
+  rmSync,
+  writeSync,
+} from 'node:fs';
 import { constants, gunzipSync } from 'node:zlib';
 import { OutOfMemoryError } from '../../memory/heap.js';
 import { type Device, type DeviceContext, type LinkReport, NO_MTU, type Queues, SetupError } from '../device.js';
-import { fileError } from '../files.js';
+import { fileError, identity } from '../files.js';
 import type { ReceiverHandle } from '../queues.js';
 import type { PcapSpec } from '../spec.js';
 import { CaptureError, CaptureReader, CutOffError } from './reader.js';
@@ -80,6 +90,9 @@ export function openCapture(path: string): CaptureHandle {
   return handle();
 }
 
+/** Those of this thread's devices. */
+const OPEN_FILES = new Set<CaptureHandle | OutputHandle>();
+
 export class PcapDevice implements Device {
   readonly input: Device['input'];
   readonly parallelism: number;
@@ -87,8 +100,8 @@ export class PcapDevice implements Device {
   readonly mode: string;
   private capture?: CaptureHandle;
   private output?: OutputHandle;
-  /** The output did not exist, and nothing has been written to it. */
-  private unusedOutput = false;
+  /** The file that was made for the output, until something is written to it. */
+  private unusedOutput?: string;
   private release = (): void => {};
 
   constructor(private readonly spec: Omit<PcapSpec, 'type'>) {
@@ -106,14 +119,16 @@ export class PcapDevice implements Device {
   open(context: DeviceContext): Queues {
     const { tx: path } = this.spec;
     const receivers = this.capture ? this.receivers(this.capture, context) : [];
+    if (this.capture) this.hold(this.capture);
     if (!path) return { receivers, transmitters: [{ type: 'null' }], shared: true };
     try {
       const existed = existsSync(path);
       this.output = { type: 'output', path, fd: openSync(path, 'a') };
-      this.unusedOutput = !existed;
+      this.unusedOutput = existed ? undefined : realpathSync(path);
     } catch (error) {
       throw fileError('write', path, error);
     }
+    this.hold(this.output);
     return { receivers, transmitters: [this.output] };
   }
 
@@ -123,7 +138,7 @@ export class PcapDevice implements Device {
     try {
       if (fstatSync(fd).isFile()) ftruncateSync(fd);
       writeSync(fd, fileHeader(formatFor(path)));
-      this.unusedOutput = false;
+      this.unusedOutput = undefined;
     } catch (error) {
       throw fileError('write', path, error);
     }
@@ -134,11 +149,25 @@ export class PcapDevice implements Device {
   }
 
   close(): number {
-    for (const file of [this.capture, this.output]) if (file) closeSync(file.fd);
-    if (this.output && this.unusedOutput) rmSync(this.output.path, { force: true });
-    this.capture = this.output = undefined;
+    for (const file of [this.capture, this.output]) {
+      if (!file) continue;
+      OPEN_FILES.delete(file);
+      closeSync(file.fd);
+    }
+    if (this.unusedOutput) rmSync(this.unusedOutput, { force: true });
+    this.capture = this.output = this.unusedOutput = undefined;
     this.release();
     return 0;
+  }
+
+  /** A name tells nothing of a file that has been renamed since its port opened it, but its descriptor does. */
+  private hold(file: CaptureHandle | OutputHandle): void {
+    const identityOf = ({ fd }: typeof file): string | undefined => identity(`/proc/self/fd/${fd}`);
+    const own = identityOf(file);
+    const rivals = [...OPEN_FILES].filter(({ type }) => type === 'output' || file.type === 'output');
+    const twin = own && rivals.find((other) => identityOf(other) === own);
+    if (twin) throw new SetupError(`${file.path} is the file that a port opened as ${twin.path}; choose another name`);
+    OPEN_FILES.add(file);
   }
 
   private receivers(capture: CaptureHandle, { heap, log }: DeviceContext): ReceiverHandle[] {
