@@ -83,7 +83,7 @@ test("a tree's backlog from before a capture is seen as it leaves", () => {
   expect(rulesIn(capture.receive())).toEqual([...Array(waiting).fill(undefined), 1]);
 });
 
-test.skip('a packet that is dropped as it arrives is captured', () => {
+test('a packet that is dropped as it arrives is captured', () => {
   const { weir, context } = new Rig();
   const { arena, frames, burst } = context;
   const capture = weir.capture({ point: 'drops' });

@@ -68,7 +68,7 @@ export class Controller {
     preferHugePages(arena);
     const heap = new Heap(arena, ROOT + Root.SIZE, (address, size) => wipePages(arena, address, size));
     try {
-      for (const spec of settings.ports) devices.push(createDevice(spec));
+      for (const spec of settings.ports) devices.push(createDevice(spec, devices));
       this.datapath = new Datapath(heap, settings, devices);
       for (const warning of this.datapath.warnings) log('warning', warning);
       this.crew = new Crew(arena, this.datapath.plans, log);
