@@ -38,16 +38,8 @@ async function running(options, text = '') {
   return { forwarder, logs, sent: (port = 1) => forwarder.statistics().ports[port].txPackets };
 }
 
-/** Waits until the worker is running. */
-const kill = (forwarder, index) =>
-  until(() => {
-    try {
-      forwarder.restartWorker(index);
-      return true;
-    } catch {
-      return false;
-    }
-  });
+/** Waits until the worker is running, and ends its thread. */
+const kill = (forwarder, index) => until(() => forwarder.pool.terminate(index));
 
 test('a worker that traps is replaced, logged and counted, and its frames come back, even if that happens at once', async () => {
   const { forwarder, logs, sent } = await running(
@@ -98,7 +90,7 @@ test('a replay goes on where its dead worker was, and repeats nothing', async ()
   const { forwarder } = await running({ ports: [`pcap:rx=${input}`, `pcap:tx=${file('out.pcap')}`] });
   const drained = once(forwarder, 'drained');
   while (forwarder.statistics().ports[0].rxPackets === 0);
-  forwarder.restartWorker(0);
+  forwarder.pool.terminate(0);
   await drained;
   await forwarder.stop();
   const numbers = readPcap(readFileSync(file('out.pcap'))).map(({ bytes }) => bytes.readUInt32LE(42));

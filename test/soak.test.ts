@@ -141,6 +141,5 @@ test('overload with churn, reloads, link flaps and killed workers loses track of
     `${samples.length} events; resident MB by the minute: ${levels}`,
     JSON.stringify({ ...statistics, rules: undefined }),
   );
-  // The kills alone come close to this, or pass it: see docs/faults.md on what koffi keeps of each thread.
   expect(level(SECONDS) / level(SETTLED_SECONDS)).toBeLessThan(1.05);
 });

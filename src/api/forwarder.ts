@@ -177,7 +177,7 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
     this.client.ask('detachPort', port);
   }
 
-  /** Ends the thread of one of `workers()`, such as a stalled one, and starts another. The packets in its hand are lost. */
+  /** Replaces one of `workers()`, such as a stalled one. The packets in its hand are lost. */
   restartWorker(index: number): void {
     checkNumber('the worker', index, 0, this.workers().length - 1);
     if (!this.pool?.restart(index)) throw new FlowError('state', `worker ${index} is not running`);

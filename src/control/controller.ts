@@ -144,6 +144,7 @@ export class Controller {
           plan: datapath.plans[index],
         };
       },
+      tellWorkerToLeave: (index: number): void => crew.tellToLeave(index),
       /** Returns whether the worker's successor can be briefed. */
       recoverWorker: (index: number): boolean => {
         recoverWorkers({ commons, crew, ports, books, engine: this.configurations.inForce });

@@ -63,6 +63,11 @@ export class Crew {
     this.members[index].line = line;
   }
 
+  /** The worker gives up its task when its turn is over, and then counts as dead. */
+  tellToLeave(index: number): void {
+    this.order(() => ({ type: 'leave' }), [this.members[index]]);
+  }
+
   /** Readies a dead worker's record for its successor. */
   dismiss(plan: WorkerPlan): void {
     const member = this.members.find((each) => each.plan === plan) as Member;
@@ -132,8 +137,8 @@ export class Crew {
     for (const { line } of this.members) line?.close();
   }
 
-  private order(orderFor: (plan: WorkerPlan) => Order): void {
-    for (const member of this.members) {
+  private order(orderFor: (plan: WorkerPlan) => Order, members = this.members): void {
+    for (const member of members) {
       const { plan, line } = member;
       if (!line) continue;
       line.postMessage(orderFor(plan));

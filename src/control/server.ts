@@ -1,5 +1,6 @@
-/** The control thread's loop. It has no event loop: it sleeps on the doorbell, and takes messages by hand. */
+/** The control thread's loop. It sleeps on the doorbell, and takes messages by hand. */
 
+import { setImmediate } from 'node:timers/promises';
 import { type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
 import { threadId } from '../linux/thread.js';
 import { Arena } from '../memory/arena.js';
@@ -17,14 +18,18 @@ export interface ControlTask {
 /** Requests that are about the line itself, and get no answer. `attach` brings the port of another thread. */
 export type LineRequest = 'attach' | 'detach' | 'close';
 
+/** Node frees a closed message port only in its event loop, so that gets a turn after this many of ours. */
+const TURNS_TO_A_YIELD = 1024;
+
 function announce(arena: Arena): void {
   Atomics.add(arena.i32, arena.word(ROOT, Root.answers), 1);
   Atomics.notify(arena.i32, arena.word(ROOT, Root.answers));
 }
 
-function loop(arena: Arena, controller: Controller, ports: Set<MessagePort>): void {
+async function loop(arena: Arena, controller: Controller, ports: Set<MessagePort>): Promise<void> {
   const doorbell = arena.word(ROOT, Root.doorbell);
-  for (;;) {
+  for (let turn = 1; ; turn++) {
+    if (turn % TURNS_TO_A_YIELD === 0) await setImmediate();
     const rung = Atomics.load(arena.i32, doorbell);
     let busy = controller.engine.serve();
     for (const port of ports) {
@@ -43,14 +48,14 @@ function loop(arena: Arena, controller: Controller, ports: Set<MessagePort>): vo
   }
 }
 
-export function serve({ memory, settings, port }: ControlTask, emit: Emit): void {
+export async function serve({ memory, settings, port }: ControlTask, emit: Emit): Promise<void> {
   const arena = new Arena(memory);
   const ports = new Set([port]);
   arena.publish(ROOT, Root.controlThread, threadId());
   try {
     const controller = new Controller(arena, settings, emit);
     emit({ type: 'ready' });
-    loop(arena, controller, ports);
+    await loop(arena, controller, ports);
     controller.close();
   } catch (error) {
     emit({ type: 'failed', error: packError(error) });

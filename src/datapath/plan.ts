@@ -35,7 +35,8 @@ export interface TransmitRings {
 /** What the control thread can ask of a running worker. A port without a plan is one to let go of. */
 export type Order =
   | ({ readonly type: 'port'; readonly port: number; readonly plan?: PortPlan } & TransmitRings)
-  | { readonly type: 'hold' };
+  | { readonly type: 'hold' }
+  | { readonly type: 'leave' };
 
 export interface WorkerPlan extends WorkerAddress, TransmitRings {
   readonly name: string;

@@ -84,6 +84,8 @@ export class Worker {
     const { arena, worker } = this.context;
     if (arena.get32(worker, WorkerRecord.obeyed) === arena.get32(worker, WorkerRecord.orders)) return false;
     for (let order = this.nextOrder(); order; order = this.nextOrder()) {
+      // It goes as after a fault, so that there is one way to clear up.
+      if (order.type === 'leave') throw new Error('it was told to leave');
       if (order.type === 'hold') this.tend(true);
       else {
         this.ports.addRings(order);

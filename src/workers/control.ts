@@ -4,4 +4,4 @@ import { type ControlTask, serve } from '../control/server.js';
 import { nameThread } from '../linux/thread.js';
 
 nameThread('weir-control');
-serve(workerData as ControlTask, (event) => parentPort?.postMessage(event));
+void serve(workerData as ControlTask, (event) => parentPort?.postMessage(event));

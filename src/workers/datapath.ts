@@ -7,11 +7,17 @@ import type { WorkerTask } from '../datapath/plan.js';
 import { Worker } from '../datapath/worker.js';
 import { nameThread, pinThread, threadId } from '../linux/thread.js';
 import { WorkerRecord, WorkerState } from '../memory/worker-record.js';
+import { collectGarbage } from '../wasm/garbage.js';
 
 const post = (event: ThreadEvent): void => parentPort?.postMessage(event);
 
+let hasWorked = false;
+
 /** It throws if it cannot start, and returns the message of a fault that came later. */
 export default function forward(task: WorkerTask): string | undefined {
+  // What a predecessor on this thread has left.
+  if (hasWorked) collectGarbage();
+  hasWorked = true;
   nameThread(task.plan.name);
   const context = new WorkerContext(task, (level, message) => post({ type: 'log', level, message }));
   const worker = new Worker(context, task);
