@@ -51,8 +51,8 @@ if [ -e /job/job.service ]; then
   mkdir -p etc/systemd/system
   cp /job/job.service etc/systemd/system
   tr -d - < /proc/sys/kernel/random/uuid > etc/machine-id
-  # These would load drivers and rename cards behind the job's back, or wait for a network.
-  for unit in systemd-udevd systemd-udev-trigger systemd-modules-load systemd-firstboot ldconfig; do
+  # These would rename the cards, empty /tmp, ask questions, or read every library over 9p.
+  for unit in systemd-udevd systemd-udev-trigger systemd-tmpfiles-setup systemd-firstboot ldconfig; do
     ln -s /dev/null etc/systemd/system/$unit.service
   done
   exec switch_root . /lib/systemd/systemd --unit=job.service
