@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { start } from '../support/cli.js';
+import { start, until } from '../support/cli.js';
 import { expectPing, expectTransfer, openLab } from '../support/hosts.js';
 import { BULK } from '../support/pace.js';
 import { plug } from './cards.js';
@@ -8,7 +8,7 @@ describe.for([
   ['virtio', 'native', / xdp /],
   ['e1000e', 'generic', / xdpgeneric /],
 ])('%s, in %s mode', ([driver, mode, attached]) => {
-  test('ping and TCP pass', async (context) => {
+  test('ping, TCP and tagged frames pass, and a link that was down resumes', async (context) => {
     const lab = openLab(context);
     const ports = [await plug(lab, 'left', `${driver}0`), await plug(lab, 'right', `${driver}1`)];
     const weir = await start(['--port', ...ports], lab);
@@ -18,6 +18,22 @@ describe.for([
     }
     expectPing(lab);
     await expectTransfer(lab, BULK);
+
+    lab.run('switch', 'ip link set right down');
+    await weir.says('(xdp:right) is down');
+    lab.run('switch', 'ip link set right up');
+    await until(() => /\(xdp:right\) is down.*\(xdp:right\) is up(?!.*\(xdp:right\) is down)/s.test(weir.stderr));
+    expectPing(lab);
+
+    // Only e1000e strips tags, and Weir's advice must be enough to get them through.
+    const advice = weir.stderr.match(/ethtool -K \w+ rxvlan off/g) ?? [];
+    expect(advice).toHaveLength(driver === 'e1000e' ? 2 : 0);
+    for (const command of advice) lab.run('switch', command);
+    for (const [n, side] of ['left', 'right'].entries()) {
+      lab.run(side, 'ip link add tagged up link eth0 type vlan id 5');
+      lab.run(side, `ip address add 10.5.0.${n + 1}/24 dev tagged`);
+    }
+    expectPing(lab, '10.5.0.2', '-M do -s 1472 ');
     expect((await weir.stop()).ports[1].txBytes).toBeGreaterThan(BULK * 1e6);
   });
 });

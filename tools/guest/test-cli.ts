@@ -23,21 +23,16 @@ function machineFor(file: string): MachineName {
   return Object.hasOwn(MACHINES, folder) ? (folder as MachineName) : 'plain';
 }
 
-/** Boots each machine that the files need, in turn. Resolves to a line for each that failed. */
-async function testKernel(series: Series, files: string[], pattern?: string): Promise<string[]> {
-  const failures: string[] = [];
-  for (const name of new Set(files.map(machineFor))) {
-    const words = [...files.filter((file) => machineFor(file) === name), ...(pattern ? ['-t', pattern] : [])];
-    const command = `NO_COLOR=1 WEIR_REQUIRE_ALL=1 node_modules/.bin/vitest run ${words.map(quote).join(' ')}`;
-    const print = (line: string): void => console.log(`${series.padEnd(4)} | ${line}`);
-    try {
-      const status = await runInGuest({ series, machine: MACHINES[name], command, seconds: SECONDS, print });
-      if (status !== 0) failures.push(`tests failed on Linux ${series}, in the ${name} machine`);
-    } catch (error) {
-      failures.push((error as Error).message);
-    }
-  }
-  return failures;
+/** Resolves to whether the tests passed, and says so. */
+async function testIn(series: Series, machine: MachineName, words: string[]): Promise<boolean> {
+  const command = `NO_COLOR=1 WEIR_REQUIRE_ALL=1 node_modules/.bin/vitest run ${words.map(quote).join(' ')}`;
+  const print = (line: string): void => console.log(`${`${series} ${machine}`.padEnd(12)} | ${line}`);
+  const started = Date.now();
+  const status = await runInGuest({ series, machine: MACHINES[machine], command, seconds: SECONDS, print }).catch(
+    (error: Error) => print(error.message),
+  );
+  print(`${status === 0 ? 'passed' : 'FAILED'} after ${Math.round((Date.now() - started) / 1000)} s`);
+  return status === 0;
 }
 
 const program = new Command('npm run test:kernels --')
@@ -51,8 +46,22 @@ const { kernel, name } = program.opts();
 const files = program.args.length ? program.args.map((file) => relative(CHECKOUT, resolve(file))) : allTests();
 for (const file of files) if (!existsSync(join(CHECKOUT, file))) program.error(`there is no test file ${file}`);
 
+// The other machines' tests depend little on the kernel, so the newest is enough for them.
 const kernels: Series[] = kernel ? [kernel] : SERIES;
-// A guest spends most of its time starting programs, on one CPU, so the kernels are tested side by side.
-const failures = (await Promise.all(kernels.map((series) => testKernel(series, files, name)))).flat();
-console.log(failures.length ? failures.join('\n') : `passed on Linux ${kernels.join(' and ')}`);
-process.exitCode = failures.length ? 1 : 0;
+const guests = (Object.keys(MACHINES) as MachineName[])
+  .map((machine) => ({ machine, files: files.filter((file) => machineFor(file) === machine) }))
+  .filter(({ files }) => files.length > 0)
+  .flatMap((guest) => kernels.slice(guest.machine === 'plain' ? 0 : -1).map((series) => ({ ...guest, series })));
+
+// A guest spends most of its time starting programs, on one CPU, so one runs for each kernel at a time.
+const failed: string[] = [];
+await Promise.all(
+  kernels.map(async () => {
+    for (let guest = guests.shift(); guest; guest = guests.shift()) {
+      const { series, machine, files } = guest;
+      if (!(await testIn(series, machine, name ? [...files, '-t', name] : files))) failed.push(`${series} ${machine}`);
+    }
+  }),
+);
+console.log(failed.length ? `tests failed in these guests: ${failed.join(', ')}` : 'the tests passed in every guest');
+process.exitCode = failed.length ? 1 : 0;
