@@ -30,6 +30,16 @@ test.for([1, 2])('a meter on %i workers earns each second once, however the time
   expect([100, 90, 100, 99, 101, 103].map(passed)).toEqual([3, 0, 0, 0, 1, 2]);
 });
 
+test('a meter is full after a silence whose product with its rate is 2^64', () => {
+  const rig = new Rig();
+  rig.script(`add port meter profile srtcm_rfc2697 0 1 ${2 ** 24} 3 0 1
+    add port meter policy 0 1 g_actions end y_actions end r_actions drop / end
+    create port meter 0 1 1 1 yes 0xff 0 g 0
+    flow create 0 ingress pattern end actions meter mtr_id 1 / end`);
+  const passed = (time) => rig.send(Array(4).fill({ ...at(0), time })).length;
+  expect([10n ** 9n, 10n ** 9n + 2n ** 40n].map(passed)).toEqual([3, 3]);
+});
+
 test("a late packet does not turn a rule's last hit back", () => {
   const rig = new Rig();
   rig.script(AGEING);
