@@ -1,5 +1,6 @@
-/** Shapes that come and go. `npm run soak` runs the last two tests at full length. */
+/** Shapes that come and go. `npm run soak` runs the last three tests at full length. */
 
+import { spawnSync } from 'node:child_process';
 import { expect, onTestFinished, test } from 'vitest';
 import { Forwarder } from '../src/api/forwarder.js';
 import { runScript } from '../src/command/script.js';
@@ -162,6 +163,39 @@ test('the limit counts the shapes that rules have now', { timeout: 600_000 }, ()
   flow.create(0, ruleOf(limit));
   expect(flow.list(0)).toHaveLength(limit + 1);
 });
+
+test.runIf(process.env.WEIR_SHAPES)(
+  'when the memory mappings run out a shape is refused, and there is room again once others have gone',
+  { timeout: 600_000 },
+  () => {
+    const program = `
+    import { readFileSync } from 'node:fs';
+    import koffi from 'koffi';
+    import { Forwarder } from './dist/bundle/index.js';
+    const weir = await Forwarder.open({ ports: ['null', 'null'], workers: 1 });
+    await weir.start();
+    const mmap = koffi.load('libc.so.6').func('long mmap(long, long, int, int, int, long)');
+    const spare = readFileSync('/proc/sys/vm/max_map_count', 'utf8') - readFileSync('/proc/self/maps', 'utf8').split('\\n').length;
+    // Neighbours of different protection are not merged.
+    for (let n = 0; n < spare - 2400; n++) mmap(0, 4096, n % 2, 0x22, -1, 0);
+    let offset = 0;
+    for (const round of [1, 2]) {
+      const first = offset;
+      try {
+        for (; offset < 5000; offset++)
+          weir.flow.create(0, { ingress: true, pattern: [{ item: 'raw', offset, pattern: 'a' }], actions: [] });
+      } catch (error) {
+        console.log(offset - first > 200, error.message);
+      }
+      weir.flow.flush(0);
+    }
+    await weir.close();`;
+    const { stdout, stderr } = spawnSync(process.execPath, ['--input-type=module', '-e', program], {
+      encoding: 'utf8',
+    });
+    expect(stdout, stderr).toMatch(/^(true .*raise the sysctl vm.max_map_count\n){2}$/);
+  },
+);
 
 test(`${SHAPES} shapes come and go under traffic, by every way, in bounded memory`, {
   timeout: 60_000 + SHAPES * 100,

@@ -66,7 +66,10 @@ export class Client {
 
   /** Call before lowering actions, with no number of a form or of RSS settings in hand. It lets unused ones go. */
   tidy(): void {
-    if (!this.lessee.isStale) return;
+    if (this.lessee.isStale) this.renewLease();
+  }
+
+  renewLease(): void {
     this.lessee.renew();
     this.forgetTables();
   }

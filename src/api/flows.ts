@@ -101,6 +101,8 @@ export class Flows {
   /** Destroys every rule that was created on the port, those in template tables too. */
   flush(port: number): void {
     this.client.ask('flushRules', port);
+    // Their code need not wait for the next new shape to be freed.
+    if (this.client.lessee.formsInUse > SPARE_PLANS) this.client.renewLease();
   }
 
   /** The tables of a rule, or of all the port's, and their code in WebAssembly's text format. It is for people to read. */

@@ -37,7 +37,7 @@ export class Lessee {
     if (form === this.lastForm) return this.lastNumber;
     let number = this.forms.get(form);
     if (number === undefined) {
-      number = this.accept(this.connection.call('leaseForm', this.lease(), form));
+      number = this.ask((lease) => this.connection.call('leaseForm', lease, form));
       this.forms.set(form, number);
     }
     this.lastForm = form;
@@ -48,7 +48,10 @@ export class Lessee {
   rssNumber(state: RssState): number {
     const key = JSON.stringify(state);
     if (!this.settings.has(key))
-      this.settings.set(key, this.accept(this.connection.call('leaseRss', this.lease(), state)));
+      this.settings.set(
+        key,
+        this.ask((lease) => this.connection.call('leaseRss', lease, state)),
+      );
     return this.settings.get(key) as number;
   }
 
@@ -61,16 +64,19 @@ export class Lessee {
     this.endOldLeases();
   }
 
-  private lease(): number {
+  private ask(request: (lease: number) => Grant): number {
     this.endOldLeases();
     this.id ??= this.connection.call('openLease');
-    return this.id;
-  }
-
-  private accept({ number, isStale, formsInUse }: Grant): number {
-    this.isStale ||= isStale;
-    this.formsInUse = formsInUse;
-    return number;
+    try {
+      const { number, isStale, formsInUse } = request(this.id);
+      this.isStale ||= isStale;
+      this.formsInUse = formsInUse;
+      return number;
+    } catch (error) {
+      // What has run out may be what this lease holds.
+      this.isStale = true;
+      throw error;
+    }
   }
 
   private endOldLeases(): void {

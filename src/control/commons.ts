@@ -31,7 +31,7 @@ export class Commons {
     readonly queues: number,
   ) {
     this.workshop = new Workshop(heap, datapath.pipelines);
-    this.parts = new Parts(this.workshop, () => datapath.wakeAll());
+    this.parts = new Parts(this.workshop, datapath);
     this.forms = new Forms(heap.arena, this.parts);
     this.counters = new CounterPool(heap, datapath.pipelines.length);
     this.oldCounters = this.workshop.createReclaimer((counter) => this.counters.free(counter));

@@ -8,14 +8,22 @@ import { actionPart, matcherPart } from '../compile/parts.js';
 import type { PartUpdate } from '../datapath/plan.js';
 import { FlowError } from '../flow/errors.js';
 import type { ActionShape, MatchShape } from '../flow/shape.js';
+import { spareMappings } from '../linux/mappings.js';
+import { nap } from '../memory/arena.js';
 import type { Reclaimer } from '../memory/reclaimer.js';
 import { ROOT, Root } from '../memory/root.js';
+import { WorkerRecord } from '../memory/worker-record.js';
+import { collectGarbage } from '../wasm/garbage.js';
 import { optimise } from '../wasm/module.js';
+import type { Datapath } from './datapath.js';
 import { Pool, type Pooled } from './pool.js';
 import type { Workshop } from './workshop.js';
 
 /** A rule's record holds a slot in 16 bits. Slot 0 stays empty: it is what the null rule's record names. */
 const SLOTS = 0xffff;
+/** V8 ends the process if it cannot map a module's code. A module takes two mappings, and the heaps grow with it. */
+const [MAPPINGS_FOR_A_PART, RESERVED_MAPPINGS] = [4, 256];
+const PATIENCE_MILLISECONDS = 500;
 
 /** Its number is its slot. */
 export interface Part extends Pooled {
@@ -26,10 +34,12 @@ export class Parts extends Pool<Part> {
   private readonly workers = new Map<number, MessagePort>();
   private readonly oldSlots: Reclaimer;
   private version = 0;
+  /** How many parts can be compiled before the mappings are counted again. */
+  private allowance = 32;
 
   constructor(
     private readonly workshop: Workshop,
-    private readonly wakeWorkers: () => void,
+    private readonly datapath: Datapath,
   ) {
     super({
       highest: SLOTS,
@@ -39,7 +49,7 @@ export class Parts extends Pool<Part> {
       evicted: ({ number }) => this.oldSlots.retire(number),
     });
     this.oldSlots = workshop.createReclaimer((slot) => {
-      this.post(slot, undefined);
+      this.post({ slots: [{ slot }] });
       this.recycle(slot);
     });
   }
@@ -55,8 +65,9 @@ export class Parts extends Pool<Part> {
   /** Gives the workers a module, unless they have one of that name. */
   compile(name: string, generate: () => Uint8Array<ArrayBuffer>): Part {
     return this.obtain(name, (pooled) => {
+      this.admit();
       const module = optimise(generate());
-      this.post(pooled.number, module);
+      this.post({ slots: [{ slot: pooled.number, module }] });
       return { ...pooled, module };
     });
   }
@@ -79,11 +90,37 @@ export class Parts extends Pool<Part> {
     for (const port of this.workers.values()) port.close();
   }
 
-  private post(slot: number, module: WebAssembly.Module | undefined): void {
+  private admit(): void {
+    const count = (): number => Math.floor((spareMappings() - RESERVED_MAPPINGS) / MAPPINGS_FOR_A_PART);
+    if (this.allowance <= 0) this.allowance = count();
+    if (this.allowance <= 0) {
+      this.collectEverywhere();
+      this.allowance = count();
+    }
+    if (this.allowance-- > 0) return;
+    throw new FlowError(
+      'unspecified',
+      'the process has no memory mappings left for the code of another shape: raise the sysctl vm.max_map_count',
+    );
+  }
+
+  /** A module's mappings go only when every thread that had it has collected its garbage. */
+  private collectEverywhere(): void {
+    const { arena } = this.workshop;
+    this.oldSlots.collect();
+    this.post({ slots: [], collect: true });
+    collectGarbage();
+    const isBehind = (worker: number): boolean =>
+      arena.acquire(this.datapath.records[worker], WorkerRecord.parts) !== this.version;
+    const deadline = performance.now() + PATIENCE_MILLISECONDS;
+    while ([...this.workers.keys()].some(isBehind) && performance.now() < deadline) nap(1);
+  }
+
+  private post(change: Omit<PartUpdate, 'version'>): void {
     this.version = (this.version + 1) >>> 0;
-    const update: PartUpdate = { version: this.version, slots: [{ slot, module }] };
+    const update: PartUpdate = { ...change, version: this.version };
     for (const port of this.workers.values()) port.postMessage(update);
     this.workshop.arena.publish(ROOT, Root.parts, this.version);
-    this.wakeWorkers();
+    this.datapath.wakeAll();
   }
 }

@@ -76,4 +76,6 @@ export interface PartUpdate {
   readonly version: number;
   /** One without a module is to be emptied. */
   readonly slots: readonly { readonly slot: number; readonly module?: WebAssembly.Module }[];
+  /** Whether the worker is to free the code of emptied slots at once. */
+  readonly collect?: boolean;
 }

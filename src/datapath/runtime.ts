@@ -3,6 +3,7 @@ import type { Arena } from '../memory/arena.js';
 import { ROOT, Root } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import type { PortKernels } from '../ports/port.js';
+import { collectGarbage } from '../wasm/garbage.js';
 import { instantiate } from '../wasm/module.js';
 import type { PartUpdate, WorkerTask } from './plan.js';
 
@@ -74,6 +75,7 @@ export class Runtime {
       if (exports && !('run' in exports)) this.scheduler = exports;
       else table.set(slot, exports?.run ?? null);
     }
+    if (update.collect) collectGarbage();
     arena.set32(this.task.plan.record, WorkerRecord.parts, update.version);
   }
 }
