@@ -40,8 +40,6 @@ const RANGES = {
   queueFrames: [64, MAX_QUEUE_FRAMES],
 } as const;
 
-export { captureFiles };
-
 function checkCpus(cpus: readonly number[]): void {
   if (cpus.length === 0) throw new UsageError('the list of CPUs is empty');
   const allowed = allowedCpus();

@@ -19,7 +19,7 @@ export function surveyMachine(ports: readonly PortSpec[]): Machine {
       : cardsOf(spec.name).map(({ node, interrupted }) => ({
           port: `xdp:${spec.name}`,
           node,
-          interrupted: 'busypoll' in spec && spec.busypoll ? [] : interrupted,
+          interrupted: spec.busypoll ? [] : interrupted,
         })),
   );
   return { allowed: allowedCpus(), quota: cpuQuota(), cards };

@@ -2,7 +2,7 @@
 import { closeSync, openSync } from 'node:fs';
 import koffi from 'koffi';
 import { inNamespace, readLink } from '../../src/linux/interface.js';
-import { check, libc, O_CLOEXEC } from '../../src/linux/libc.js';
+import { check, libc, O_CLOEXEC, O_NONBLOCK } from '../../src/linux/libc.js';
 import { be16, ip, join } from '../../tools/packets.js';
 
 const sendTo = koffi.load('libc.so.6').func('int sendto(int, void *, size_t, int, void *, int)');
@@ -36,9 +36,16 @@ export function sendFrame(name, frame, { kind = 0, size = 0, from = 0, at = 0 } 
   send([17, 3, 0], [[263, 15, 1]], address, join(header, frame));
 }
 
+const discardAt = (address) => join(le16(2), be16(9), ip(address), int(0, 0));
+
+/** Begins an SCTP association with port 9. */
+export function sendSctp(address) {
+  send([2, 5 | O_NONBLOCK, 132], [], discardAt(address), Buffer.from('hello'));
+}
+
 /** One datagram to port 9, which UDP_SEGMENT cuts into those of `size` bytes. */
 export function sendSegmented(address, bytes, size) {
-  send([2, 2, 0], [[17, 103, size]], join(le16(2), be16(9), ip(address), int(0, 0)), bytes);
+  send([2, 2, 0], [[17, 103, size]], discardAt(address), bytes);
 }
 
 /** A queue of a TAP device, with flags besides IFF_TAP. */
