@@ -79,9 +79,8 @@ function qemuOptions(kernel: Kernel, machine: Machine, job: Job, work: string): 
 
 /** QEMU runs in a network namespace of its own, so the guest has no route out. It ends when this process does. */
 function isolated(qemu: string[]): string[] {
-  const asRoot = process.getuid?.() === 0 ? [] : ['--map-root-user'];
   const script = [...NAMESPACE_SETUP, 'exec setpriv --pdeathsig KILL qemu-system-x86_64 "$@"'].join('\n');
-  return ['--net', ...asRoot, 'sh', '-ec', script, 'sh', ...qemu];
+  return ['--net', 'sh', '-ec', script, 'sh', ...qemu];
 }
 
 // An interrupted run ends by way of its exit handlers, which remove what it made.
@@ -90,6 +89,7 @@ for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exi
 /** Resolves to the command's exit status. */
 export async function runInGuest(options: GuestOptions): Promise<number> {
   const { series, machine, seconds, print = console.log } = options;
+  if (process.getuid?.() !== 0) throw new Error("the guest's network namespace needs root: run it with sudo");
   const kernel = findKernel(series);
   const work = mkdtempSync(join(tmpdir(), 'weir-guest-'));
   const read = (name: string): string => (existsSync(join(work, name)) ? readFileSync(join(work, name), 'utf8') : '');

@@ -20,7 +20,7 @@ export interface Kernel {
   modules: string;
 }
 
-/** An ordinary user's path lacks the folders of depmod and modprobe. */
+/** Answers are read in English, and the path may lack the folders of depmod and modprobe. */
 const ENVIRONMENT = { ...process.env, LC_ALL: 'C', PATH: `${process.env.PATH}:/usr/sbin:/sbin` };
 
 const output = (program: string, words: string[], cwd?: string): string =>
