@@ -82,12 +82,11 @@ describe('two workers', () => {
     const heap = newHeap(128);
     const { arena } = heap;
     const classes = createFrames(heap, 64);
-    const pools = [new FramePool(watchedArena(arena), classes), new FramePool(arena, classes)];
     const lists = [heap.allocate(64), heap.allocate(64)];
-    const [take, give] = [
-      (n) => () => expect(pools[n].take(0, lists[n], 3)).toBe(3),
-      (n) => () => pools[n].give(lists[n], 3),
-    ];
+    // A new pool has no hint, so both threads go for the same word.
+    const poolOf = (n) => new FramePool(n === 0 ? watchedArena(arena) : arena, classes);
+    const take = (n) => () => expect(poolOf(n).take(0, lists[n], 3)).toBe(3);
+    const give = (n) => () => poolOf(n).give(lists[n], 3);
     eachPreemption((race) => {
       race(take(0), take(1));
       expect(new Set(lists.flatMap((list) => [...arena.u32.subarray(list / 4, list / 4 + 3)])).size).toBe(6);
@@ -96,7 +95,7 @@ describe('two workers', () => {
     eachPreemption((race) => {
       for (const n of [0, 1]) take(n)();
       race(give(0), give(1));
-      expect(pools[1].free).toBe(pools[1].total);
+      expect(poolOf(1).free).toBe(poolOf(1).total);
     });
   });
 });
@@ -257,8 +256,10 @@ describe('in the middle of a burst', () => {
     ];
     rig.script(RULE);
     const all = addresses();
+    const free = vi.spyOn(rig.controller.engine.workshop.heap, 'free');
     rig.context.kernels = interrupted(rig.context.kernels, 'applyRules', () => {
       rig.script(`flow flush 0\nshow port stats 0\n${RULE}`);
+      expect(all.filter((address) => free.mock.calls.flat().includes(address))).toEqual([]);
       all.push(...addresses());
     });
     rig.send([PACKET]);
