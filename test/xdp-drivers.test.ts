@@ -100,6 +100,7 @@ test.for([
     8896,
     'the gve driver needs a smaller MTU (run "ip link set card mtu 2032")',
   ],
+  [{ name: 'virtio_net', attach: () => 'EOPNOTSUPP' }, 1500, "turn off the device's guest_tso4"],
 ])('a driver that refuses native mode is explained: %$', ([driver, mtu, advice], context) => {
   const { open } = modelCard(context, driver, { mtu });
   expect(() => open(',attach=native')).toThrow(advice);
@@ -128,26 +129,30 @@ test.for([
   expect(handles).toMatchObject(Array(2).fill({ zeroCopy: true, isShared: shares }));
 });
 
-test("in zero-copy mode a short frame reaches Intel's driver padded with zeros, and one that was cut short not at all", (context) => {
-  const { open, list } = modelCard(context, { name: 'i40e' });
-  const { worker, handles } = open();
-  const [{ arena }, [{ rings, frames }], lengths] = [worker, handles, [14, 16, 59, 61, 70]];
-  arena.u8.fill(0xee, frames.frames, frames.frames + frames.count * frames.stride);
-  worker.frames.take(0, list, lengths.length);
-  for (const [n, length] of lengths.entries()) {
-    const packet = arena.u32[list / 4 + n];
-    // As a decapsulation can leave it, with no room behind.
-    arena.set32(packet, Packet.data, arena.get32(packet, Packet.buffer) + frames.stride - length);
-    arena.set32(packet, Packet.length, length);
-    arena.set32(packet, Packet.missing, length === 70 ? 1 : 0);
-  }
-  new XdpTransmitter(worker, 0, handles[0]).transmit(list, lengths.length);
-  const sent = [0, 1, 2, 3, 4].map((n) => {
-    const [at, length] = ['address', 'length'].map((part) =>
-      arena.get32(rings.tx.entries + n * Descriptor.SIZE, Descriptor[part]),
-    );
-    return Buffer.from(arena.bytes(frames.frames + at, length)).toString('hex');
-  });
-  expect(sent).toEqual([...lengths.slice(0, 4).map((length) => 'ee'.repeat(length).padEnd(120, '0')), '']);
-  expect(worker.drops).toEqual(['cut-short']);
-});
+test.for([1, 9])(
+  "in zero-copy mode a short frame reaches Intel's driver padded with zeros, and one that was cut short not at all: %i queues",
+  (queues, context) => {
+    const { open, list } = modelCard(context, { name: 'i40e' }, { queues });
+    const { worker, handles } = open();
+    const [{ arena }, [{ rings, frames }], lengths] = [worker, handles, [61, 14, 16, 59, 70]];
+    for (const each of [frames, worker.frames.pool.classes[0]])
+      arena.u8.fill(0xee, each.frames, each.frames + each.count * each.stride);
+    worker.frames.take(0, list, lengths.length);
+    for (const [n, length] of lengths.entries()) {
+      const packet = arena.u32[list / 4 + n];
+      // As a decapsulation can leave it, with no room behind.
+      arena.set32(packet, Packet.data, arena.get32(packet, Packet.buffer) + frames.stride - length);
+      arena.set32(packet, Packet.length, length);
+      arena.set32(packet, Packet.missing, length === 70 ? 1 : 0);
+    }
+    new XdpTransmitter(worker, 0, handles[0]).transmit(list, lengths.length);
+    const sent = [0, 1, 2, 3, 4].map((n) => {
+      const [at, length] = ['address', 'length'].map((part) =>
+        arena.get32(rings.tx.entries + n * Descriptor.SIZE, Descriptor[part]),
+      );
+      return Buffer.from(arena.bytes(frames.frames + at, length)).toString('hex');
+    });
+    expect(sent).toEqual([...lengths.slice(0, 4).map((length) => 'ee'.repeat(length).padEnd(120, '0')), '']);
+    expect(worker.drops).toEqual(['cut-short']);
+  },
+);

@@ -24,10 +24,10 @@ async function metric(job, lab, pattern) {
 }
 
 /** Sends one datagram from each of `count` ports. */
-function sendFlows(lab, count, from = 'left', to = 'right') {
-  const script = `for (let n = 0; n < ${count}; n++) { const s = dgram.createSocket('udp4'); s.send('x', 9, '${ADDRESSES[to]}', () => s.close()) }`;
-  ip(lab, from, `neighbour replace ${ADDRESSES[to]} lladdr ${MACS[to]} dev eth0`);
-  execFileSync(...lab.command(from, process.execPath, '-e', script));
+function sendFlows(lab, count) {
+  const script = `for (let n = 0; n < ${count}; n++) { const s = dgram.createSocket('udp4'); s.send('x', 9, '${ADDRESSES.right}', () => s.close()) }`;
+  ip(lab, 'left', `neighbour replace ${ADDRESSES.right} lladdr ${MACS.right} dev eth0`);
+  execFileSync(...lab.command('left', process.execPath, '-e', script));
 }
 
 test('however many ports and queues there are, the frames that the kernel keeps records of grow in step', () => {
@@ -57,24 +57,27 @@ test('two ports of 32 queues take less than 1 GB with the kernel, and carry TCP 
     ip(lab, 'switch', `link set ${side} mtu 9000`);
   }
   const before = kilobytes('/proc/meminfo', 'VmallocUsed');
-  const job = await start(['--port', ...ports, '--workers', '2', '--control', socket], lab);
+  const job = await start(['--port', ...ports, '--control', socket], lab);
   const kernel = kilobytes('/proc/meminfo', 'VmallocUsed') - before;
   expect(kernel + kilobytes(`/proc/${job.child.pid}/status`, 'VmRSS')).toBeLessThan(1e6);
   expect(job.stderr).toContain('xdp:left: 32 queues, native, copy, private UMEM');
   await expectTransfer(lab, 1, undefined, 16);
-  expect(weir('ctl', '--control', socket, 'worker restart worker1').stderr).toBe('');
+  expect(weir('ctl', '--control', socket, 'worker restart worker0').stderr).toBe('');
   await until(() => spawnSync(...lab.command('left', 'ping', '-c1', '-W0.2', '-s8972', ADDRESSES.right)).status === 0);
   await job.stop();
 });
 
 test('ports beyond the first few queues have private UMEMs, and forward to and from those that share', async (context) => {
   const lab = openLab(context);
-  const job = await start(['--port', lab.connect('left', 'veth', 9), lab.connect('right', 'veth')], lab);
-  expect(job.stderr).toMatch(/left: 9 queues, native, copy, private UMEM.*right: 1 queue, native, copy, MTU/s);
+  const job = await start(
+    ['--port', lab.connect('left', 'veth', 8), lab.connect('right', 'veth'), '--workers', '2'],
+    lab,
+  );
+  expect(job.stderr).toMatch(/left: 8 queues, native, copy, MTU.*right: 1 queue, native, copy, private UMEM/s);
   await expectTransfer(lab, 2, undefined, 4);
-  ip(lab, 'left', 'link set eth0 down');
-  await job.says('(xdp:left) is down');
-  sendFlows(lab, 10, 'right', 'left');
+  ip(lab, 'right', 'link set eth0 down');
+  await job.says('(xdp:right) is down');
+  sendFlows(lab, 10);
   expect((await job.stop()).drops['link-down']).toBeGreaterThanOrEqual(10);
 });
 
@@ -101,24 +104,31 @@ test("channels that are added get sockets, and the kernel's losses are in the me
   expect([lost > 0, lost]).toEqual([true, kernel.rxDropped + kernel.rxRingFull]);
 });
 
-test.for([1, 9])('a ring of full frames can be in flight on a slow link of %i queues', async (queues, context) => {
-  const [lab, file] = [openLab(context), scratch()];
-  needs(context, 'tc');
-  ip(
-    lab,
-    'switch',
-    `link add low up type veth peer name far\nlink set far up
-      link add slow link low numrxqueues ${queues} type macvlan`,
-  );
-  lab.run('switch', 'tc qdisc add dev low root handle 1: htb default 1');
-  lab.run('switch', 'tc class add dev low parent 1: classid 1:1 htb rate 8bit');
-  const frames = pcap(Array(600).fill(ethernet({}, ipv4({}, udp({}, Buffer.alloc(1472))))));
-  const job = await start(['--port', `pcap:rx=${file('in.pcap', frames)}`, 'xdp:slow'], lab);
-  expect(job.stderr.includes('private UMEM')).toBe(queues > 1);
-  await until(() => JSON.parse(lab.run('switch', 'tc -j -s qdisc show dev low'))[0].qlen > 590);
-  lab.run('switch', 'tc qdisc delete dev low root');
-  expect((await job.stop()).ports[1].txPackets).toBe(600);
-});
+test.for([1, 9])(
+  'a ring of full frames can be in flight on a slow link of %i queues, and none is lost from the books',
+  async (queues, context) => {
+    const [lab, file] = [openLab(context), scratch()];
+    needs(context, 'tc');
+    ip(
+      lab,
+      'switch',
+      `link add low up type veth peer name far\nlink set far up
+    link add slow link low numrxqueues ${queues} type macvlan`,
+    );
+    lab.run('switch', 'tc qdisc add dev low root handle 1: htb default 1');
+    lab.run('switch', 'tc class add dev low parent 1: classid 1:1 htb rate 8bit');
+    const frames = pcap(Array(600).fill(ethernet({}, ipv4({}, udp({}, Buffer.alloc(1472))))));
+    const job = await start(
+      ['--port', `pcap:rx=${file('in.pcap', frames)}`, 'xdp:slow', '--control', file('socket')],
+      lab,
+    );
+    expect(job.stderr.includes('private UMEM')).toBe(queues > 1);
+    await until(() => JSON.parse(lab.run('switch', 'tc -j -s qdisc show dev low'))[0].qlen > 590);
+    expect(weir('ctl', '--control', file('socket'), 'worker restart worker0').stderr).toBe('');
+    const { ports, drops } = await job.stop();
+    expect([ports[1].txPackets + drops['link-down'], drops['worker-fault']]).toEqual([600, 0]);
+  },
+);
 
 test('a veth whose peer has more channels says why it is in generic mode', async (context) => {
   const lab = openLab(context);

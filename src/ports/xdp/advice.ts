@@ -10,6 +10,8 @@ import { SetupError } from '../device.js';
 
 /** The cloud drivers that keep half of their channels for XDP, and the largest MTU with which each takes a program. */
 const CLOUD_MTUS: Partial<Record<string, number>> = { ena: 3498, gve: 2032 };
+/** Drivers that have native XDP, and yet answer a setting that they dislike as if they had none. */
+const MISLEADING = ['bnxt_en', 'gve', 'hv_netvsc', 'mana', 'mlx4_en', 'vmxnet3'];
 const USUAL_MTU = 1500;
 /** These kinds show GRO as on, but only pass on what the devices below them have received. */
 const WITHOUT_GRO = ['bond', 'bridge', 'ipvlan', 'macvlan', 'team', 'vlan'];
@@ -40,8 +42,10 @@ export function explainRefusal(error: SystemError, name: string): string | undef
     return `its peer has more TX channels than it has RX channels: run "ethtool -L PEER tx ${count}"`;
   }
   if (error.is('ERANGE')) return "the MTU, or a veth peer's, is too large for native XDP: lower it";
+  if (driver === 'virtio_net' && error.is('EOPNOTSUPP'))
+    return "the hypervisor's offloads rule native XDP out: turn off the device's guest_tso4, guest_tso6, guest_ecn, guest_ufo and guest_csum";
+  if (error.is('EOPNOTSUPP') && !MISLEADING.includes(driver)) return undefined;
   const cloudMtu = CLOUD_MTUS[driver];
-  if (error.is('EOPNOTSUPP') && !cloudMtu) return undefined;
   const mtu = cloudMtu ?? USUAL_MTU;
   const wishes = [
     (readLink(name)?.mtu ?? 0) > mtu && `a smaller MTU (run "ip link set ${name} mtu ${mtu}")`,

@@ -3,6 +3,7 @@
  * TX and completion rings. A frame in any ring is marked as lent, so that it can be found again when the socket closes.
  */
 import { XDP_CONSTANTS, type XdpRings } from '../../linux/xdp-socket.js';
+import type { Arena } from '../../memory/arena.js';
 import { type FrameClass, FramePool, HEADROOM, staggerOf } from '../../memory/frame-pool.js';
 import { PAGE } from '../../memory/layout.js';
 import { Packet } from '../../memory/packet.js';
@@ -34,15 +35,20 @@ export const sourceFor = (context: PortContext, { isShared, frames }: XdpHandle)
 export const packetAt = (frames: FrameClass, offset: number): number =>
   frames.descriptors + ((offset / PAGE) | 0) * Packet.SIZE;
 
+/** Makes a free frame describe a packet of this length, and returns where its bytes go: at the start of a cache line. */
+export function makeRoom(arena: Arena, packet: number, length: number): number {
+  const data = arena.get32(packet, Packet.buffer) + HEADROOM + staggerOf(packet, length);
+  arena.set32(packet, Packet.data, data);
+  arena.set32(packet, Packet.length, length);
+  arena.set32(packet, Packet.missing, 0);
+  return data;
+}
+
 /** Copies a list of parts, `length` bytes in all, into one frame of the pool, whose handle goes to `at`. False if there is none. */
 export function gather(context: PortContext, parts: number, count: number, length: number, at: number): boolean {
   const { arena, frames, kernels } = context;
   if (frames.take(frames.pool.classFor(length), at, 1) === 0) return false;
-  const packet = arena.u32[at >>> 2];
-  let end = arena.get32(packet, Packet.buffer) + HEADROOM + staggerOf(packet, length);
-  arena.set32(packet, Packet.data, end);
-  arena.set32(packet, Packet.length, length);
-  arena.set32(packet, Packet.missing, 0);
+  let end = makeRoom(arena, arena.u32[at >>> 2], length);
   for (let n = 0; n < count; n++) {
     const part = arena.u32[(parts >>> 2) + n];
     const data = arena.get32(part, Packet.data);

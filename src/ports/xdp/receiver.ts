@@ -1,10 +1,12 @@
 /** A socket's RX and fill rings. */
 import { Descriptor, kickReceive, XdpRing } from '../../linux/xdp-socket.js';
 import { MOST_AT_ONCE } from '../../memory/frame-cache.js';
+import { STANDARD_FRAME } from '../../memory/frame-pool.js';
+import { PAGE } from '../../memory/layout.js';
 import { Packet } from '../../memory/packet.js';
 import { WorkerRecord } from '../../memory/worker-record.js';
 import { countArrival, countDrop, dropOnArrival, type PortContext, type Receiver } from '../port.js';
-import { CONTINUES, type FrameSource, gather, packetAt, sourceFor, type XdpHandle } from './handle.js';
+import { CONTINUES, type FrameSource, gather, makeRoom, packetAt, sourceFor, type XdpHandle } from './handle.js';
 
 const MIN_REFILL = 32;
 
@@ -34,8 +36,10 @@ export class XdpReceiver implements Receiver {
   receive(list: number, max: number): number {
     const { arena, kernels } = this.context;
     const { isShared, zeroCopy, busyPolls } = this.handle;
-    let [count, taken] = [0, 0];
-    for (const waiting = this.rx.length; taken < waiting && count < max; ) {
+    const waiting = this.rx.length;
+    const recycled = isShared || waiting === 0 ? 0 : this.copyRun(list, Math.min(waiting, max, this.fill.room));
+    let [count, taken] = [recycled, recycled];
+    while (taken < waiting && count < max) {
       // The kernel publishes all the frames of a packet together.
       let buffers = 1;
       while (arena.get32(this.rx.waiting(taken + buffers - 1), Descriptor.options) & CONTINUES) buffers++;
@@ -45,7 +49,7 @@ export class XdpReceiver implements Receiver {
     }
     if (taken > 0) {
       this.rx.consume(taken);
-      this.owed += taken;
+      this.owed += taken - recycled;
       if (!zeroCopy) kernels.finishChecksums(list, count);
     }
     // On every turn: if one refill found no frames, nothing would ever be received to prompt another.
@@ -66,6 +70,29 @@ export class XdpReceiver implements Receiver {
     arena.set32(packet, Packet.missing, 0);
     arena.set32(packet, Packet.lentTo, 0);
     return packet;
+  }
+
+  /** Copies the first packets, as far as each fits a standard frame, and puts their buffers straight back in the fill ring. */
+  private copyRun(list: number, most: number): number {
+    const { arena, frames, kernels } = this.context;
+    const { rx, fill } = this;
+    let run = 0;
+    for (; run < most; run++) {
+      const entry = rx.waiting(run);
+      if (arena.get32(entry, Descriptor.options) & CONTINUES || arena.get32(entry, Descriptor.length) > STANDARD_FRAME)
+        break;
+    }
+    const count = frames.take(0, list, run);
+    for (let n = 0; n < count; n++) {
+      const entry = rx.waiting(n);
+      const offset = arena.get32(entry, Descriptor.address);
+      const length = arena.get32(entry, Descriptor.length);
+      const data = makeRoom(arena, arena.u32[(list >>> 2) + n], length);
+      kernels.copy(data | 0, (this.handle.frames.frames + offset) | 0, length);
+      arena.set32(fill.vacant(n), Descriptor.address, offset & -PAGE);
+    }
+    fill.produce(count);
+    return count;
   }
 
   /** Copies a packet's buffers into one frame of the pool, whose handle goes to `at`. False if there is none. */

@@ -3,12 +3,12 @@ import { Errno, errno } from '../../linux/libc.js';
 import { Descriptor, kickTransmit, XdpRing } from '../../linux/xdp-socket.js';
 import type { Arena } from '../../memory/arena.js';
 import { MOST_AT_ONCE } from '../../memory/frame-cache.js';
-import { HEADROOM, STANDARD_FRAME, staggerOf } from '../../memory/frame-pool.js';
+import { STANDARD_FRAME } from '../../memory/frame-pool.js';
 import { Extras, Flag, HOLDS_PACKET, Packet } from '../../memory/packet.js';
 import { Port, portRecord } from '../../memory/root.js';
 import { PortCounters, portCounters, WorkerRecord } from '../../memory/worker-record.js';
 import { countDrop, type PortContext, type Transmitter } from '../port.js';
-import { CONTINUES, type FrameSource, gather, packetAt, sourceFor, type XdpHandle } from './handle.js';
+import { CONTINUES, type FrameSource, gather, makeRoom, packetAt, sourceFor, type XdpHandle } from './handle.js';
 
 /** Before Linux 6.17 one kick sends 32 packets at most. */
 const MAX_KICKS = 32;
@@ -54,8 +54,8 @@ export class XdpTransmitter implements Transmitter {
     const room = this.isDown ? 0 : handle.rings.tx.size - this.outstanding;
     // The handles below this are of frames in the UMEM.
     const firstOutside = handle.isShared ? context.frames.pool.classes[1].descriptors : 0;
-    let queued = 0;
-    for (let at = list; at < list + count * 4; at += 4) {
+    let queued = handle.isShared ? 0 : this.copyRun(list, Math.min(count, room));
+    for (let at = list + queued * 4; at < list + count * 4; at += 4) {
       const packet = arena.u32[at >>> 2];
       const length = arena.get32(packet, Packet.length);
       const goesAsItIs = packet < firstOutside && length >= shortest;
@@ -95,6 +95,29 @@ export class XdpTransmitter implements Transmitter {
     arena.set32(entry, Descriptor.options, isLast ? 0 : CONTINUES);
   }
 
+  /** Copies the first packets, as far as each is whole and fills one frame, and frees their own. Returns how many it queued. */
+  private copyRun(list: number, most: number): number {
+    const { arena, frames, kernels, worker } = this.context;
+    const spare = worker + WorkerRecord.spare.offset;
+    let run = 0;
+    for (; run < most; run++) {
+      const packet = arena.u32[(list >>> 2) + run];
+      const length = arena.get32(packet, Packet.length);
+      if (length < ETHERNET_MINIMUM || length > STANDARD_FRAME || arena.get32(packet, Packet.missing) > 0) break;
+    }
+    const count = this.umem.take(0, spare, run);
+    for (let n = 0; n < count; n++) {
+      const packet = arena.u32[(list >>> 2) + n];
+      const copy = arena.u32[(spare >>> 2) + n];
+      const length = arena.get32(packet, Packet.length);
+      kernels.copy(makeRoom(arena, copy, length) | 0, arena.get32(packet, Packet.data) | 0, length);
+      copyOrigin(arena, copy, packet);
+      this.lend(n, copy, length, true);
+    }
+    frames.give(list, count);
+    return count;
+  }
+
   /** Copies a packet into frames of the UMEM, and frees its own. Returns how many it queued. */
   private copyIn(nth: number, at: number): number {
     const { arena, frames, kernels, worker } = this.context;
@@ -112,10 +135,8 @@ export class XdpTransmitter implements Transmitter {
     for (let n = 0, done = 0; n < buffers; n++, done += STANDARD_FRAME) {
       const part = arena.u32[(spare >>> 2) + n];
       const size = Math.min(STANDARD_FRAME, length - done);
-      const start = arena.get32(part, Packet.buffer) + HEADROOM + staggerOf(part, size);
+      const start = makeRoom(arena, part, size);
       kernels.copy(start | 0, (data + done) | 0, size);
-      arena.set32(part, Packet.data, start);
-      arena.set32(part, Packet.length, size);
       copyOrigin(arena, part, packet);
       const isShort = length < this.shortest;
       if (isShort) arena.u8.fill(0, start + size, start + this.shortest);
