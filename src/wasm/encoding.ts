@@ -12,14 +12,22 @@ export function unsigned(value: number): Code {
   return value < 0x80 ? value : [(value & 0x7f) | 0x80, unsigned(Math.floor(value / 0x80))];
 }
 
-export function signed(value: bigint): Code {
-  const low = Number(value & 0x7fn);
-  return value >= -64n && value < 64n ? low : [low | 0x80, signed(value >> 7n)];
+export function signed32(value: number): Code {
+  return value >= -64 && value < 64 ? value & 0x7f : [(value & 0x7f) | 0x80, signed32(value >> 7)];
 }
 
-export function flatten(code: Code, into: number[] = []): number[] {
-  if (typeof code === 'number') into.push(code);
-  else for (const part of code) flatten(part, into);
+export function signed64(value: bigint): Code {
+  const low = Number(value & 0x7fn);
+  return value >= -64n && value < 64n ? low : [low | 0x80, signed64(value >> 7n)];
+}
+
+/** It runs before V8 has optimised it, and there an iterator or a call for each byte would double the time to start. */
+export function flatten(code: readonly Code[], into: number[] = []): number[] {
+  for (let n = 0; n < code.length; n++) {
+    const part = code[n];
+    if (typeof part === 'number') into.push(part);
+    else flatten(part, into);
+  }
   return into;
 }
 
@@ -30,7 +38,7 @@ export function vector(entries: readonly Code[]): Code {
 
 /** Prefixes a length in bytes. */
 export function sized(code: Code): Code {
-  return vector(flatten(code));
+  return vector(flatten([code]));
 }
 
 export function name(text: string): Code {

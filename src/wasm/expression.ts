@@ -2,7 +2,7 @@
  * Typed WebAssembly expressions: `load16(at, 2).and(0x1fff).eq(0)` is the code that it reads as.
  * An expression is evaluated where it is used, each time it is used. Integers are unsigned unless a name says otherwise.
  */
-import { type Code, signed, unsigned, type ValueType } from './encoding.js';
+import { type Code, signed32, signed64, unsigned, type ValueType } from './encoding.js';
 
 export type IntType = 'i32' | 'i64';
 export type I32 = Int<'i32'>;
@@ -124,8 +124,11 @@ export class Int<T extends IntType> implements Expression {
 
 export function int<T extends IntType>(type: T, value: Operand<T>): Int<T> {
   if (value instanceof Int) return value;
-  const [opcode, bits] = type === 'i32' ? [0x41, 32] : [0x42, 64];
-  return new Int(type, [opcode, signed(BigInt.asIntN(bits, BigInt(value)))]);
+  if (type === 'i64') return new Int(type, [0x42, signed64(BigInt.asIntN(64, BigInt(value)))]);
+  return new Int(type, [
+    0x41,
+    signed32(Number.isInteger(value) ? Number(value) | 0 : Number(BigInt.asIntN(32, BigInt(value)))),
+  ]);
 }
 
 export const i32 = (value: Operand): I32 => int('i32', value);
@@ -138,6 +141,10 @@ export function select<T extends IntType>(condition: I32, yes: Int<T>, no: Opera
 
 export const min = <T extends IntType>(a: Int<T>, b: Operand<T>): Int<T> => select(a.lt(b), a, b);
 export const max = <T extends IntType>(a: Int<T>, b: Operand<T>): Int<T> => select(a.gt(b), a, b);
+
+export const anyOf = (conditions: readonly I32[]): I32 =>
+  conditions.length > 0 ? conditions.reduce((any, one) => any.or(one)) : i32(0);
+export const isOneOf = (value: I32, constants: readonly number[] = []): I32 => anyOf(constants.map((n) => value.eq(n)));
 
 /** Swaps the bytes of a 16-bit value. */
 export const swap16 = (value: I32): I32 => value.shl(8).or(value.shr(8)).and(0xffff);

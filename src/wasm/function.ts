@@ -43,6 +43,15 @@ export interface Callee {
   readonly index: number;
 }
 
+export type Body = (f: FunctionBuilder, ...parameters: Local[]) => Operand | undefined | void;
+
+/** A function that is added to each module that calls it. */
+export interface Routine {
+  readonly title: string;
+  readonly parameterNames: readonly string[];
+  readonly body: Body;
+}
+
 /** Collects the statements of one function, in the order in which its methods are called. */
 export class FunctionBuilder {
   /** Parameters first. */
@@ -51,7 +60,10 @@ export class FunctionBuilder {
   private readonly body: Code[] = [];
   private depth = 0;
 
-  constructor(parameterNames: readonly string[]) {
+  constructor(
+    parameterNames: readonly string[],
+    readonly link: (routine: Routine) => Callee,
+  ) {
     this.parameters = parameterNames.map((name) => new Local('i32', this.declare(name, 'i32'), this));
   }
 
@@ -74,6 +86,11 @@ export class FunctionBuilder {
 
   block(body: (exit: Label) => void): void {
     this.nest(0x02, body);
+  }
+
+  /** A label that is not a place: whatever goes there runs `body` on the spot, which must branch. */
+  detour(body: () => void): Label {
+    return { go: body, goIf: (condition) => this.if(condition, body) };
   }
 
   /** Runs the body once, and again whenever it branches to `again`. */
@@ -179,4 +196,16 @@ export class FunctionBuilder {
 /** Calls a function for its result. */
 export function call(callee: Callee, ...values: Operand[]): I32 {
   return new Int('i32', [values.map((value) => i32(value).code), 0x10, unsigned(callee.index)]);
+}
+
+export type Subroutine = (f: FunctionBuilder, ...values: Operand[]) => Local;
+
+/** Keeps code for rare packets out of the loops that need it, and in one copy. Calling it gives a variable with its result. */
+export function subroutine(
+  title: string,
+  parameterNames: readonly string[],
+  body: (f: FunctionBuilder, ...parameters: Local[]) => Operand,
+): Subroutine {
+  const routine = { title, parameterNames, body };
+  return (f, ...values) => f.let(title, call(f.link(routine), ...values));
 }

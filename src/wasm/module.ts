@@ -1,13 +1,11 @@
 import { setFlagsFromString } from 'node:v8';
 import { type Code, flatten, name, sized, TYPE_CODES, unsigned, vector } from './encoding.js';
-import { type I32, Int, i32, type Operand } from './expression.js';
-import { type Callee, FunctionBuilder, type Local } from './function.js';
+import { type I32, Int, i32 } from './expression.js';
+import { type Body, type Callee, FunctionBuilder, type Routine } from './function.js';
 
 const MAGIC = [0x00, 0x61, 0x73, 0x6d, 1, 0, 0, 0];
 export const SECTION = { custom: 0, type: 1, import: 2, function: 3, export: 7, code: 10 };
 const MAX_PAGES = 65536;
-
-type Body = (f: FunctionBuilder, ...parameters: Local[]) => Operand | undefined | void;
 
 /**
  * Assembles a module that imports `env.memory`, and `env.table` if it calls through one. Writing the binary form
@@ -17,6 +15,7 @@ export class ModuleBuilder {
   private readonly types: string[] = [];
   private readonly imported: Code[] = [];
   private readonly functions: { title: string; type: number; builder: FunctionBuilder }[] = [];
+  private readonly linked = new Map<Routine, Callee>();
   private usesTable = false;
 
   /** Imports `env.<title>`. Imports come before any function is defined. */
@@ -27,7 +26,7 @@ export class ModuleBuilder {
 
   /** Defines and exports a function. It has a result if `body` returns one. */
   function(title: string, parameterNames: readonly string[], body: Body): Callee {
-    const builder = new FunctionBuilder(parameterNames);
+    const builder = new FunctionBuilder(parameterNames, (routine) => this.link(routine));
     const result = body(builder, ...builder.parameters);
     if (result !== undefined) builder.emit(i32(result).code);
     const type = this.typeOf(parameterNames.length, result !== undefined);
@@ -63,6 +62,12 @@ export class ModuleBuilder {
         [SECTION.custom, sized(names)],
       ]),
     );
+  }
+
+  private link(routine: Routine): Callee {
+    const callee = this.linked.get(routine) ?? this.function(routine.title, routine.parameterNames, routine.body);
+    this.linked.set(routine, callee);
+    return callee;
   }
 
   private typeOf(parameters: number, hasResult: boolean): number {
