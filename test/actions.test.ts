@@ -128,7 +128,9 @@ test('every action has a case here, or in the tests of its subject', () => {
 test('NAT64 drops what it cannot translate', () => {
   const rig = new Rig();
   rig.script('flow create 0 ingress pattern end actions nat64 type 1 / end');
-  expect(rig.send([v4({ fragment: 0x2000 }), v4({}, icmp(3)), v4({}, t.esp(1)), v4().subarray(0, -1)])).toEqual([]);
+  expect(
+    rig.send([v4({ fragment: 0x2000 }, icmp(8)), v4({}, icmp(3)), v4({}, t.ah(1, udp({}))), v4().subarray(0, -1)]),
+  ).toEqual([]);
   expect(rig.drops).toEqual({ untranslatable: 4 });
 });
 

@@ -147,10 +147,8 @@ test.for([1, 2, 3, 4, 5, 6])(
       oracle.add(n % 2, rig.flow.create(n % 2, rule), rule);
     }
     expect(rig.growTrees('transfer')).toBe(true);
-    for (const from of [0, 1]) {
-      for (const { bytes, length } of packets) oracle.forward(bytes.subarray(0, length), from);
-      rig.send(packets, from);
-    }
+    for (const from of [0, 1]) rig.send(oracle.foresee(packets, from).bursts.flat(), from);
+    expect(rig.drops).toEqual(oracle.drops);
     const counts = oracle.rules.map(({ port, id, hits, bytes }) => ({ port, id, hits, bytes }));
     expect(rig.flow.counts()).toEqual(counts.sort((a, b) => a.port - b.port || a.id - b.id));
     expect(counts.filter(({ hits }) => hits > 0).length).toBeGreaterThan(10);

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { ethernet, ipv4, ipv6, tcp, udp, vxlan } from '../tools/packets.js';
 import { Rig } from './support/rig.js';
+import { WRAPPERS } from './support/traffic.js';
 
 const flow = ([src, srcPort, dst, dstPort], transport = tcp) =>
   ethernet({}, (src.includes(':') ? ipv6 : ipv4)({ src, dst }, transport({ src: srcPort, dst: dstPort })));
@@ -71,4 +72,20 @@ test("a port's RSS takes what no rule gives a queue, and an indirect action's qu
   expect(queues()).toEqual([BY_ADDRESSES % 16, 7]);
   rig.script('flow indirect_action 0 update 1 action rss queues 9 end / end\nport config 0 rss none');
   expect(queues()).toEqual([0, 9]);
+});
+
+test('the hash is that of the IP packet, whatever merely wraps it', () => {
+  const rig = new Rig({ queues: 64 });
+  const flows = Array.from({ length: 32 }, (_, n) => [ipv4, ipv6][n % 2]({}, udp({ src: n })));
+  const tunnel = (inner) => ipv4({}, udp({ dst: 4789 }, vxlan(1, ethernet({}, inner))));
+  for (const [level, outside] of [
+    [1, (wrap, flow) => wrap(flow)],
+    [2, (wrap, flow) => wrap(tunnel(wrap(flow)))],
+  ]) {
+    rig.script(`flow flush 0\nflow create 0 ingress pattern end actions rss level ${level} types all end / end`);
+    const queues = (wrap) => rig.send(flows.map((flow) => ethernet({}, outside(wrap, flow)))).map(({ queue }) => queue);
+    const plain = queues((inner) => inner);
+    expect(new Set(plain).size).toBeGreaterThan(8);
+    for (const [name, wrap] of Object.entries(WRAPPERS)) expect(queues(wrap), name).toEqual(plain);
+  }
 });

@@ -8,7 +8,7 @@ import { chunks, type I32, i32, load8, load16, loadBytes, select, swap32 } from 
 import type { FunctionBuilder, Local } from '../wasm/function.js';
 import { load128, splat16, type V128 } from '../wasm/vector.js';
 
-import { differs } from './fields.js';
+import { differs, readBits } from './fields.js';
 
 /** Folds a 32-bit sum to 16 bits. */
 export function fold(f: FunctionBuilder, sum: I32): Local {
@@ -52,17 +52,33 @@ export function sumBytes(f: FunctionBuilder, start: I32, end: I32, copy?: I32): 
   return fold(f, sum.add(sum.rotl(32)).shr(32).narrow());
 }
 
-/** The sum of the pseudo-header (RFC 768; RFC 8200, section 8.1), not folded. */
-export function pseudoHeaderSum(f: FunctionBuilder, ip: Header, start: I32, transport: Header, length: I32): I32 {
-  const { offset, width } = ip.addresses ?? { offset: 0, width: 0 };
-  const protocol = transport.selectedBy.ip?.[0] ?? 0;
-  return sumWords(start, offset / 8, width / 8)
-    .add(protocol << 8)
-    .add(fold(f, swap32(f.let('length', length))));
+/** The sum of an IP header's own two addresses, not folded. */
+export function addressSum({ addresses }: Header, start: I32): I32 {
+  const { offset, width } = addresses as Bits;
+  return sumWords(start, offset / 8, width / 8);
+}
+
+/** The sum of a pseudo-header (RFC 768; RFC 8200, section 8.1), not folded. `addresses` is the sum of those. */
+export function pseudoHeaderSum(f: FunctionBuilder, addresses: I32, protocol: number, length: I32): I32 {
+  return addresses.add(protocol << 8).add(fold(f, swap32(f.let('length', length))));
+}
+
+/** Where the payload of a header that covers it with a checksum ends. UDP may end before its IP packet does (RFC 9868). */
+export function coveredEnd(f: FunctionBuilder, { extent, size }: Header, start: I32, end: I32): I32 {
+  if (!extent) return end;
+  const stated = f.let('stated', readBits(f, start, extent.bits));
+  return f.let('coveredEnd', select(stated.ge(size).and(start.add(stated).lt(end)), start.add(stated), end));
+}
+
+/** The change from one folded sum to another, for `adjustChecksum`. */
+export const changeBetween = (before: I32, after: I32): I32 => after.add(before.xor(0xffff));
+
+export function hasChecksum(f: FunctionBuilder, header: I32, { at, onlyIf, zeroIsAbsent }: Checksum): I32 {
+  return onlyIf ? differs(f, header, onlyIf, 0) : zeroIsAbsent ? load16(header, at).ne(0) : i32(1);
 }
 
 /** Stores the checksum that goes with a sum. */
-export function storeChecksum(f: FunctionBuilder, header: I32, checksum: Checksum, sum: I32): void {
+export function storeChecksum(f: FunctionBuilder, header: I32, checksum: Omit<Checksum, 'covers'>, sum: I32): void {
   const value = f.let('checksum', fold(f, sum).xor(0xffff));
   f.store(2, header, checksum.at, checksum.zeroIsAbsent ? select(value, value, 0xffff) : value);
 }
@@ -71,7 +87,7 @@ export function storeChecksum(f: FunctionBuilder, header: I32, checksum: Checksu
  * Updates a checksum for a change in what it covers (RFC 1624, equation 3), so a wrong one stays wrong. `change` is the
  * new words' sum less the old ones', plus a multiple of 0xffff that keeps it above 0.
  */
-export function adjustChecksum(f: FunctionBuilder, header: I32, checksum: Checksum, change: I32): void {
+export function adjustChecksum(f: FunctionBuilder, header: I32, checksum: Omit<Checksum, 'covers'>, change: I32): void {
   if (checksum.onlyIf) {
     f.if(differs(f, header, checksum.onlyIf, 0), () =>
       adjustChecksum(f, header, { ...checksum, onlyIf: undefined }, change),
@@ -98,4 +114,9 @@ export function changeOf(f: FunctionBuilder, header: I32, { offset, width }: Bit
   edit();
   change.increase(sum());
   return change;
+}
+
+/** Adjusts a checksum, and returns the change that this makes in turn to whatever covers the checksum. */
+export function mendChecksum(f: FunctionBuilder, header: I32, checksum: Omit<Checksum, 'covers'>, change: I32): Local {
+  return changeOf(f, header, { offset: checksum.at * 8, width: 16 }, () => adjustChecksum(f, header, checksum, change));
 }

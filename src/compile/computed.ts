@@ -1,28 +1,32 @@
 /** Code for the items that work something out from the whole packet. */
 import { pathAtLevel } from '../flow/field-ids.js';
 import type { Computation, Place } from '../flow/shape.js';
-import { ANY_IP, ANY_TUNNEL, ETHERNET, headerNamed, type Layer, layer, TCP_OR_UDP } from '../protocol/catalogue.js';
-import type { Bits, Checksum } from '../protocol/header.js';
+import {
+  ANY_IP,
+  ANY_TUNNEL,
+  ETHERNET,
+  headerNamed,
+  type Layer,
+  layer,
+  PORTS_SIZE,
+  protocolOf,
+  reaching,
+  TCP_OR_UDP,
+} from '../protocol/catalogue.js';
+import { type Checksum, endOf, type Header } from '../protocol/header.js';
 import { vlan } from '../protocol/headers/ethernet.js';
-import { type I32, i32, load16 } from '../wasm/expression.js';
+import { type I32, i32 } from '../wasm/expression.js';
 import type { Label, Local } from '../wasm/function.js';
-import { fold, pseudoHeaderSum, sumBytes } from './checksums.js';
-import { differs, readBits } from './fields.js';
+import { coveredEnd, fold, hasChecksum, pseudoHeaderSum, sumBytes } from './checksums.js';
+import { readBits } from './fields.js';
+import { isFragment } from './ip.js';
 import { readMetadata, type Subject } from './metadata.js';
 import { Position } from './position.js';
+import { pseudoAddresses } from './pseudo-header.js';
 
 const named = (...names: string[]): Layer[] => names.map((name) => layer(headerNamed(name)));
 
-/** 1 if an IP header is that of a fragment. */
-export function isFragment(ip: Position): I32 {
-  const result = ip.f.let('fragment', 0);
-  ip.each(({ fragment }) =>
-    result.set(fragment?.part ? differs(ip.f, ip.start, fragment.part, 0) : ip.isFollowedBy('ipv6_frag_ext')),
-  );
-  return result;
-}
-
-function readPlace(subject: Subject, place: Place, width: number, miss: Label): I32 {
+function readPlace(subject: Subject, place: Place, width: number, miss: Label, undecided?: Label): I32 {
   const { f, packet } = subject;
   if (place.in === 'metadata')
     return f.let(
@@ -32,7 +36,9 @@ function readPlace(subject: Subject, place: Place, width: number, miss: Label): 
         .and(2 ** width - 1),
     );
   Position.of(f, packet).walk(place.guard ?? [], miss);
-  const header = Position.of(f, packet).walk(place.layers, miss).at(-1) as Position;
+  const header = Position.of(f, packet)
+    .walk(reaching(place.layers, endOf(place.bits)), miss, undecided)
+    .at(-1) as Position;
   return f.let('operand', readBits(f, header.baseOf(place.bits, miss), place.bits));
 }
 
@@ -134,9 +140,11 @@ function integrity({ f, packet }: Subject, level: number): I32 {
     done.goIf(says(below, ANY_IP).isZero());
     deny(Good.packet);
     const ip = below.enter(ANY_IP, done);
-    ip.each(({ extent, checksum }) => {
-      const stated = readBits(f, ip.start, extent?.bits as Bits).add(extent?.base ?? 0);
-      f.if(stated.le(below.end.sub(ip.start)), () => grant(Good.l3Length));
+    ip.each(({ extent, checksum, size }) => {
+      const { bits, base } = extent as NonNullable<Header['extent']>;
+      // Only a packet that is too long for the field may state less than its own header.
+      const isStated = readBits(f, ip.start, bits).add(base).ge(size).or(ip.limit.sub(ip.start).gt(0xffff));
+      f.if(isStated.and(ip.limit.le(below.limit)), () => grant(Good.l3Length));
       if (checksum) done.goIf(sumBytes(f, ip.start, ip.after).ne(0xffff));
       grant(checksum ? Good.ipv4Checksum : 0);
     });
@@ -145,14 +153,18 @@ function integrity({ f, packet }: Subject, level: number): I32 {
     const whole = { ...TCP_OR_UDP, unfragmented: true };
     done.goIf(says(ip, whole).isZero());
     deny(Good.packet);
-    const transport = ip.enter(whole, done);
+    const transport = ip.enter({ ...whole, reach: PORTS_SIZE }, done);
     transport.each((header) =>
-      f.block((absent) => {
-        const { at, zeroIsAbsent } = header.checksum as Checksum;
-        const sum = f.let('sum', sumBytes(f, transport.start, transport.end));
+      f.block((unchecked) => {
+        // What a capture has cut off cannot be checked.
+        unchecked.goIf(ip.limit.gt(ip.end));
+        const checksum = header.checksum as Checksum;
+        const end = coveredEnd(f, header, transport.start, transport.end);
+        const sum = f.let('sum', sumBytes(f, transport.start, end));
         ip.each((network) => {
-          if (zeroIsAbsent && network.checksum) absent.goIf(load16(transport.start, at).isZero());
-          sum.increase(pseudoHeaderSum(f, network, ip.start, header, transport.end.sub(transport.start)));
+          if (network.checksum) unchecked.goIf(hasChecksum(f, transport.start, checksum).isZero());
+          const addresses = pseudoAddresses(f, { header: network, start: ip.start, end: ip.end });
+          sum.increase(pseudoHeaderSum(f, addresses, protocolOf(header), end.sub(transport.start)));
         });
         done.goIf(fold(f, sum).ne(0xffff));
       }),
@@ -162,17 +174,23 @@ function integrity({ f, packet }: Subject, level: number): I32 {
   return good;
 }
 
-export function compute(subject: Subject, computation: Computation, width: number, miss: Label): I32 {
+export function compute(
+  subject: Subject,
+  computation: Computation,
+  width: number,
+  miss: Label,
+  undecided?: Label,
+): I32 {
   switch (computation.of) {
     case 'ptype':
       return packetType(subject);
     case 'integrity':
       return integrity(subject, computation.level);
     case 'place':
-      return readPlace(subject, computation.place, width, miss);
+      return readPlace(subject, computation.place, width, miss, undecided);
     case 'comparison': {
       const [a, b] = [computation.a, computation.b].map((side) =>
-        typeof side === 'number' ? i32(side) : readPlace(subject, side, computation.width, miss),
+        typeof side === 'number' ? i32(side) : readPlace(subject, side, computation.width, miss, undecided),
       );
       return a[computation.op](b);
     }

@@ -1,8 +1,8 @@
 import type { MatchShape } from '../flow/shape.js';
 import { Probe, WorkerRecord } from '../memory/worker-record.js';
-import { i32, load16, select, swap16 } from '../wasm/expression.js';
+import { load16, select, swap16 } from '../wasm/expression.js';
 import { ModuleBuilder } from '../wasm/module.js';
-import { Probes, setWinner } from './key.js';
+import { Probes } from './key.js';
 
 /** A part that says whether a packet matches one ternary rule, whose match is compiled into it. */
 export function filterPart(shape: MatchShape, match: Uint8Array): Uint8Array<ArrayBuffer> {
@@ -11,8 +11,7 @@ export function filterPart(shape: MatchShape, match: Uint8Array): Uint8Array<Arr
   module.function('run', ['worker', 'packet', 'unused'], (f, worker, packet) => {
     const probes = new Probes(f, { ...shape, inverted: undefined }, worker);
     f.store(4, worker, WorkerRecord.batch.offset, packet);
-    setWinner(f, worker, i32(0));
-    probes.gather(i32(0), worker.add(4));
+    probes.inspect();
     const matches = f.let('matches', probes.isEmpty.isZero());
     for (const { at: first, size } of shape.key) {
       // From the least significant lane up, so that the last one that differs from a bound decides.

@@ -1,5 +1,6 @@
 /** Code that checks one header, and finds the parts inside it. */
-import type { Header, Length, Locator } from '../protocol/header.js';
+import type { Bits, Header, Length, Locator } from '../protocol/header.js';
+import { NO_NEXT_HEADER } from '../protocol/headers/ipv6.js';
 import { type I32, i32, load8, load16, min, swap16 } from '../wasm/expression.js';
 import type { FunctionBuilder, Label, Local } from '../wasm/function.js';
 import { differs, readBits } from './fields.js';
@@ -30,38 +31,54 @@ function eachGtpExtension(f: FunctionBuilder, at: Local, end: I32, miss: Label, 
   });
 }
 
-/** Checks the header at `start`, sets `after` to its end, and lowers `end` to where it says that the packet ends. */
+/** Where a header lies. A check moves all but `start`. */
+export interface Span {
+  readonly start: I32;
+  readonly after: Local;
+  readonly end: Local;
+  readonly limit?: Local;
+}
+
+/** Where to go when the bytes end inside a header, or inside its tail. */
+export interface Shortfalls {
+  readonly short?: Label;
+  readonly shortTail?: Label;
+}
+
+/** Checks the header at `start` and sets `after` to its end. If it says where the packet ends, that is `limit`, and `end` is no later. */
 export function checkHeader(
   f: FunctionBuilder,
   header: Header,
-  start: I32,
-  after: Local,
-  end: Local,
+  { start, after, end, limit }: Span,
   miss: Label,
+  { short = miss, shortTail = short }: Shortfalls = {},
 ): void {
   after.set(start.add(header.size));
-  miss.goIf(after.gt(end));
+  short.goIf(after.gt(end));
   for (const { bits, value } of header.requires ?? []) miss.goIf(differs(f, start, bits, value));
   if (header.nonZero) miss.goIf(differs(f, start, header.nonZero, 0).isZero());
   if (header.length) {
     const length = f.let('length', lengthOf(f, start, header.length));
     if (header.length.base < header.size) miss.goIf(length.lt(header.size));
-    miss.goIf(length.gt(end.sub(start)));
+    short.goIf(length.gt(end.sub(start)));
     after.set(start.add(length));
   }
-  if (header.tail === 'gtp') f.if(load8(start).and(GTP_EXTENSION_FLAG), () => eachGtpExtension(f, after, end, miss));
+  if (header.tail === 'gtp')
+    f.if(load8(start).and(GTP_EXTENSION_FLAG), () => eachGtpExtension(f, after, end, shortTail));
   if (header.tail === 'l2tp') {
     f.if(load8(start).and(L2TP_OFFSET_FLAG), () => after.increase(swap16(load16(after.sub(2)))));
-    miss.goIf(after.gt(end));
+    shortTail.goIf(after.gt(end));
   }
 
   const { extent } = header;
   if (!extent?.endsPacket) return;
   const stated = f.let('stated', readBits(f, start, extent.bits));
   f.block((unstated) => {
-    // A packet too long for the field (BIG TCP, a jumbogram) says 0, and fills the frame.
-    f.if(stated.isZero(), () => unstated.goIf(end.sub(start).gt(0xffff + extent.base)));
-    end.set(min(f.let('limit', start.add(stated).add(extent.base)), end));
+    // A packet says 0 and fills the frame if it is too long for the field, or was captured before its segmentation.
+    f.if(stated.isZero(), () => unstated.goIf(differs(f, start, header.next?.by as Bits, NO_NEXT_HEADER)));
+    stated.set(start.add(stated).add(extent.base));
+    limit?.set(stated);
+    end.set(min(stated, end));
     if (extent.base < header.size) miss.goIf(after.gt(end));
   });
 }

@@ -7,13 +7,13 @@ import { alignUp } from '../memory/layout.js';
 import { Extras, Flag, Packet } from '../memory/packet.js';
 import { ROOT } from '../memory/root.js';
 import { Probe, WorkerRecord } from '../memory/worker-record.js';
-import type { Layer } from '../protocol/catalogue.js';
-import type { StoredField } from '../protocol/header.js';
+import { type Layer, reaching } from '../protocol/catalogue.js';
+import { endOf, type StoredField } from '../protocol/header.js';
 import { chunks, type I32, type I64, i64, load32, loadBytes, max, swap16, swap32 } from '../wasm/expression.js';
 import type { FunctionBuilder, Label, Local } from '../wasm/function.js';
 import { compute } from './computed.js';
 import { isWholeBytes, readBits } from './fields.js';
-import { readMetadata, type Subject } from './metadata.js';
+import { readMetadata, type Subject, setFlag } from './metadata.js';
 import { Position } from './position.js';
 import { mayBeUsual, usualFlagsOf } from './usual.js';
 
@@ -74,9 +74,19 @@ function runsOf(key: readonly KeyField[]): Run[] {
   return runs;
 }
 
+/** A shape's layers, with no more of the last than its key needs. */
+export function layersOf({ layers, key }: MatchShape): readonly Layer[] {
+  const ends = key.map(({ layer, field }) => (layer === layers.length - 1 && 'offset' in field ? endOf(field) : 0));
+  return reaching(layers, Math.max(...ends));
+}
+
+/** Reads a key, or branches to `miss` if the packet has none, or to `undecided` if a later fragment may have it. */
+export type KeyReader = (subject: Subject, frame: Position, miss: Label, undecided?: Label) => I64[];
+
 /** The key as 64-bit words, built in registers. */
-function keyWords(f: FunctionBuilder, shape: MatchShape, subject: Subject, frame: Position, miss: Label): I64[] {
-  const positions = frame.walk(shape.layers, miss);
+function keyWords(shape: MatchShape, ...[subject, frame, miss, undecided]: Parameters<KeyReader>): I64[] {
+  const { f } = subject;
+  const positions = frame.walk(layersOf(shape), miss, undecided);
   const parts: I64[][] = Array.from({ length: shape.keySize / 8 }, () => []);
   const place = (at: number, bytes: I64): number => parts[at >> 3].push(bytes.shl((at % 8) * 8));
 
@@ -91,7 +101,7 @@ function keyWords(f: FunctionBuilder, shape: MatchShape, subject: Subject, frame
   for (const { layer, field, at, size } of shape.key) {
     let value: I32;
     if ('member' in field) value = readMetadata(subject, field).and(2 ** field.width - 1);
-    else if ('computed' in field) value = compute(subject, field.computed, field.width, miss);
+    else if ('computed' in field) value = compute(subject, field.computed, field.width, miss, undecided);
     else if ('followedBy' in field) value = positions[layer].isFollowedBy(field.followedBy);
     else if (isWholeBytes(field)) continue;
     else value = readBits(f, positions[layer].baseOf(field, miss), field);
@@ -123,7 +133,7 @@ function inEitherBuild(
   if (!mayBeUsual(layers)) any();
   else {
     const flags = f.let('usual', usualFlagsOf(packet));
-    f.if(flags, () => body(Position.ofUsual(f, packet, flags)), any);
+    f.if(flags, () => body(Position.of(f, packet, { usual: flags })), any);
   }
 }
 
@@ -137,8 +147,7 @@ export class Probes {
     private readonly f: FunctionBuilder,
     private readonly shape: MatchShape,
     private readonly worker: I32,
-    private readonly readKey = (subject: Subject, frame: Position, miss: Label): I64[] =>
-      keyWords(f, shape, subject, frame, miss),
+    private readonly readKey: KeyReader = (...parameters) => keyWords(shape, ...parameters),
   ) {
     this.stride = Probe.SIZE + alignUp(shape.keySize, 16);
     this.first = f.let('probes', worker.add(WorkerRecord.probes.offset));
@@ -147,28 +156,43 @@ export class Probes {
 
   /** Makes a probe for each packet before `stop` that has the shape's headers. `also` sees the key in registers. */
   gather(table: I32, stop: I32, also?: (probe: I32, key: I64[], place: I32) => void): void {
-    const { f, shape, end: probe } = this;
+    const { f } = this;
     f.for(this.worker, stop, 4, (place, skip) => {
       const winner = f.let('winner', winnerAt(place));
       f.if(winner, () => skip.goIf(outranks(table, winner).isZero()));
-      const packet = f.let('packet', packetAt(place));
-      const subject = { f, worker: this.worker, packet };
-      const fill = (miss: Label): void => {
-        for (const guard of shape.guards) miss.goIf(readMetadata(subject, guard).and(guard.mask).ne(guard.value));
-        const key = Array.from({ length: shape.keySize / 8 }, () => f.let('key', i64(0)));
-        inEitherBuild(f, packet, shape.layers, (frame) => {
-          for (const [n, word] of this.readKey(subject, frame, miss).entries()) key[n].set(word);
-        });
-        for (const [n, word] of key.entries()) f.store(8, probe, Probe.key.offset + n * 8, word);
-        also?.(probe, key, place);
-      };
-      // An inverted rule matches a packet that lacks its headers, so that gets a probe too, with a tag of 0.
-      if (shape.inverted) put(f, probe, Probe.tag, 0);
-      if (shape.inverted) f.block(fill);
-      else fill(skip);
-      put(f, probe, Probe.place, place);
-      probe.increase(this.stride);
+      f.block((undecided) => {
+        this.add(place, skip, undecided, also);
+        skip.go();
+      });
+      setFlag({ f, worker: this.worker, packet: f.let('packet', packetAt(place)) }, Flag.undecided);
+      put(f, this.worker, WorkerRecord.undecided, 1);
     });
+  }
+
+  /** Makes a probe for the first packet of the batch, if it has the shape's headers, and leaves the packet as it is. */
+  inspect(): void {
+    this.f.block((skip) => this.add(this.worker, skip));
+  }
+
+  private add(place: I32, skip: Label, undecided?: Label, also?: (probe: I32, key: I64[], place: I32) => void): void {
+    const { f, shape, end: probe } = this;
+    const packet = f.let('packet', packetAt(place));
+    const subject = { f, worker: this.worker, packet };
+    const fill = (miss: Label): void => {
+      for (const guard of shape.guards) miss.goIf(readMetadata(subject, guard).and(guard.mask).ne(guard.value));
+      const key = Array.from({ length: shape.keySize / 8 }, () => f.let('key', i64(0)));
+      inEitherBuild(f, packet, shape.layers, (frame) => {
+        for (const [n, word] of this.readKey(subject, frame, miss, undecided).entries()) key[n].set(word);
+      });
+      for (const [n, word] of key.entries()) f.store(8, probe, Probe.key.offset + n * 8, word);
+      also?.(probe, key, place);
+    };
+    // An inverted rule matches a packet that lacks its headers, so that gets a probe too, with a tag of 0.
+    if (shape.inverted) put(f, probe, Probe.tag, 0);
+    if (shape.inverted) f.block(fill);
+    else fill(skip);
+    put(f, probe, Probe.place, place);
+    probe.increase(this.stride);
   }
 
   /** Makes the rule the winner at a probe's place, if it beats the one that is there. */

@@ -3,7 +3,7 @@
 import type { Metadata } from '../flow/shape.js';
 import { get, put } from '../memory/access.js';
 import type { Member } from '../memory/layout.js';
-import { Color, Extras, Flag, Packet } from '../memory/packet.js';
+import { Color, Drop, type DropReason, Extras, Flag, Packet, Stage } from '../memory/packet.js';
 import { PORTS, Port, PortGroups, Rulebook } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import { type I32, load32, min } from '../wasm/expression.js';
@@ -32,6 +32,12 @@ export const wireLength = (packet: I32): I32 => get(packet, Packet.length).add(g
 
 export function setFlag({ f, packet }: Subject, flag: number): void {
   put(f, packet, Packet.flags, get(packet, Packet.flags).or(flag));
+}
+
+export function markDropped(f: FunctionBuilder, packet: I32, reason: DropReason): void {
+  put(f, packet, Packet.stage, Stage.dropped);
+  put(f, packet, Packet.drop, Drop[reason]);
+  put(f, packet, Packet.group, 0);
 }
 
 /** The next of the worker's random numbers: a counter, scrambled. */

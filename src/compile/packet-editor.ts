@@ -2,18 +2,17 @@
 
 import type { Direction, Slot } from '../flow/shape.js';
 import { get, put } from '../memory/access.js';
-import { Drop, type DropReason, Flag, Packet, Stage } from '../memory/packet.js';
+import { type DropReason, Flag, Packet, Stage } from '../memory/packet.js';
 import { Port } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
-import { type Layer, layer, WITH_PSEUDO_HEADER } from '../protocol/catalogue.js';
-import type { Bits, Checksum, Header, StoredField } from '../protocol/header.js';
+import { type Layer, reaching, TCP_OR_UDP } from '../protocol/catalogue.js';
+import { endOf } from '../protocol/header.js';
 import { BRIDGED_ETHERNET } from '../protocol/headers/ethernet.js';
-import { ipv6, ipv6Routing } from '../protocol/headers/ipv6.js';
 import { type I32, i32, load32 } from '../wasm/expression.js';
 import { type Callee, call, type FunctionBuilder, type Label, type Local } from '../wasm/function.js';
-import { adjustChecksum, changeOf } from './checksums.js';
-import { differs } from './fields.js';
-import { portAt, type Subject } from './metadata.js';
+import { isAddress, lastOf, type Path, type Rewrite, rewrite } from './mending.js';
+import { markDropped, portAt, type Subject } from './metadata.js';
+import { isBare } from './payload.js';
 import { Position } from './position.js';
 import { USUAL } from './usual.js';
 
@@ -28,17 +27,7 @@ export interface ListContext {
   readonly tracing?: { readonly acted: Callee; readonly names: string[] };
 }
 
-/** Positions that are valid where `found` is not 0. The first is that of the frame. */
-interface Path {
-  readonly positions: readonly Position[];
-  readonly found: I32;
-}
-
-type Target = Pick<StoredField, 'offset' | 'width' | 'inside'>;
-
 const STATE_SIZE = 128;
-
-const overlaps = (a: Bits, b: Bits): boolean => a.offset < b.offset + b.width && b.offset < a.offset + a.width;
 
 export class PacketEditor implements Subject {
   readonly f: FunctionBuilder;
@@ -131,9 +120,7 @@ export class PacketEditor implements Subject {
   }
 
   markDropped(reason: DropReason): void {
-    put(this.f, this.packet, Packet.stage, Stage.dropped);
-    put(this.f, this.packet, Packet.drop, Drop[reason]);
-    put(this.f, this.packet, Packet.group, 0);
+    markDropped(this.f, this.packet, reason);
   }
 
   /** Drops the packet, and skips the rest of the list. */
@@ -172,7 +159,7 @@ export class PacketEditor implements Subject {
   /** Just before the packet's first header, as it is now. */
   frame(): Position {
     const { f, packet, usual } = this;
-    return usual ? Position.ofUsual(f, packet, usual) : Position.of(f, packet, this.firstType);
+    return Position.of(f, packet, usual ? { usual } : { announced: this.firstType });
   }
 
   /** Moves the start of the packet back by some bytes, or forward if they are negative, and returns the new start. */
@@ -191,53 +178,30 @@ export class PacketEditor implements Subject {
     this.f.move(this.grow(bytes), old, at.sub(old));
   }
 
-  /** Runs `change`, which alters only these bits of the last layer, and mends each checksum that covers them. */
-  edit(
-    layers: readonly Layer[],
-    bitsOf: (header: Header) => Target,
-    change: (base: I32, header: Header) => void,
-  ): void {
-    const { f } = this;
+  /** Runs `change`, which alters only these bits of the last layer, and mends whatever depends on them. */
+  edit(layers: readonly Layer[], bitsOf: Rewrite['bitsOf'], change: Rewrite['change']): void {
     const { headers } = layers[layers.length - 1];
-    const inPseudoHeader = (header: Header): boolean =>
-      Boolean(header.addresses && overlaps(header.addresses, bitsOf(header)));
-    const above = headers.some(inPseudoHeader) ? this.locate([...layers, WITH_PSEUDO_HEADER]) : undefined;
-    const routing =
-      headers[0].name === ipv6.name && overlaps(ipv6.fields.dst, bitsOf(headers[0]))
-        ? this.locate([...layers, layer(ipv6Routing)])
-        : undefined;
-    const tunnels = this.locate(layers)
-      .positions.slice(1, -1)
-      .filter((below) => below.headers.some(({ checksum }) => checksum?.covers === 'payload'));
-
-    this.within(layers, (target, absent) =>
-      target.each((header) => {
-        const bits = bitsOf(header);
-        const base = target.baseOf(bits, absent);
-        if (!header.checksum && !inPseudoHeader(header) && tunnels.length === 0) {
-          change(base, header);
-          return;
-        }
-        const own = changeOf(f, base, bits, () => change(base, header));
-        // A tunnel's checksum covers the inner checksums too, so their changes add up on the way out.
-        const total = f.let('total', own);
-        const mend = (start: I32, checksum: Checksum | undefined, by: I32): void => {
-          if (!checksum) return;
-          const adjust = (): void => adjustChecksum(f, start, checksum, by);
-          if (tunnels.length === 0) adjust();
-          else total.increase(changeOf(f, start, { offset: checksum.at * 8, width: 16 }, adjust));
-        };
-        if (above && inPseudoHeader(header))
-          ifPseudoHeaderCounts(f, above, routing, (transport) =>
-            transport.each(({ checksum }) => mend(transport.start, checksum, own)),
-          );
-        mend(target.start, header.checksum, own);
-        for (const tunnel of tunnels.toReversed())
-          tunnel.each(({ checksum }) =>
-            mend(tunnel.start, checksum?.covers === 'payload' ? checksum : undefined, total),
-          );
-      }),
+    const needed = headers.map((header) =>
+      Math.max(endOf(bitsOf(header)), (header.checksum?.at ?? 0) + 2, (header.crcAt ?? 0) + 4),
     );
+    const reach = reaching(layers, Math.max(...needed));
+    const path = this.locate(reach);
+    const transport = headers.some((header) => isAddress(header, bitsOf(header)))
+      ? this.locate([...layers, TCP_OR_UDP])
+      : undefined;
+    if (path.undecided) this.abandonIf(path.undecided, 'fragment');
+    this.within(reach, (target, absent) => {
+      // Mending a CRC takes the length of the whole packet.
+      target.each(({ crcAt }) => crcAt && this.abandonIf(target.more, 'fragment'));
+      rewrite({ path, transport, bitsOf, change }, absent);
+    });
+  }
+
+  /** Whether a decapsulation has left something other than a frame. */
+  isBare(): I32 {
+    const [result, type] = [this.f.let('bare', 0), this.f.let('type', this.firstType ?? i32(BRIDGED_ETHERNET))];
+    this.f.if(type.ne(BRIDGED_ETHERNET), () => result.set(isBare(type)));
+    return result;
   }
 
   locate(layers: readonly Layer[]): Path {
@@ -263,7 +227,7 @@ export class PacketEditor implements Subject {
     this.f.if(condition, () => {
       body();
       if (type) type.set(this.firstType ?? BRIDGED_ETHERNET);
-      else if (this.firstType) this.f.if(this.firstType.ne(BRIDGED_ETHERNET), () => this.markDropped('no-link-header'));
+      else if (this.firstType) this.f.if(this.isBare(), () => this.markDropped('no-link-header'));
     });
     this.firstType = type;
     for (const [name, path] of this.paths) if (before.get(name) !== path) this.paths.delete(name);
@@ -275,31 +239,17 @@ export class PacketEditor implements Subject {
 
     const below = this.locate(layers.slice(0, -1));
     const positions = [...below.positions];
-    const found = f.let('found', 0);
+    const [next, found] = [layers[layers.length - 1], f.let('found', 0)];
+    const undecided = next.reach && !next.unfragmented ? f.let('undecided', 0) : undefined;
     f.block((absent) => {
       absent.goIf(below.found.isZero());
-      positions.push(positions[layers.length - 1].enter(layers[layers.length - 1], absent));
+      const note = (): void => {
+        undecided?.set(1);
+        absent.go();
+      };
+      positions.push(lastOf(below).enter(next, absent, undecided && f.detour(note)));
       found.set(1);
     });
-    return { positions, found };
+    return { positions, found, undecided };
   }
-}
-
-/**
- * Runs `body` if the walk to a transport header found one, unless a routing header has segments left: the pseudo-header then
- * holds the last of those, and not the packet's destination (RFC 8200, section 8.1).
- */
-function ifPseudoHeaderCounts(
-  f: FunctionBuilder,
-  transport: Path,
-  routing: Path | undefined,
-  body: (header: Position) => void,
-): void {
-  const last = ({ positions }: Path): Position => positions[positions.length - 1];
-  f.block((unaffected) => {
-    unaffected.goIf(transport.found.isZero());
-    if (routing)
-      f.if(routing.found, () => unaffected.goIf(differs(f, last(routing).start, ipv6Routing.fields.ext_seg_left, 0)));
-    body(last(transport));
-  });
 }

@@ -7,22 +7,36 @@ import { get } from '../memory/access.js';
 import { Packet } from '../memory/packet.js';
 import {
   ANY_HEADER,
+  ANY_IP,
   ANY_TUNNEL,
+  ANY_WRAPPERS,
   carries,
   headerNamed,
   type Layer,
   layer,
   type Placement,
+  protocolOf,
   selectors,
 } from '../protocol/catalogue.js';
-import { ANOTHER_LABEL, ANY_NUMBER, type Header, type Locator, type StoredField } from '../protocol/header.js';
+import {
+  ANOTHER_LABEL,
+  ANY_NUMBER,
+  type Bits,
+  endOf,
+  type Header,
+  type Locator,
+  type StoredField,
+} from '../protocol/header.js';
 import { BRIDGED_ETHERNET, eth } from '../protocol/headers/ethernet.js';
 import { ipv4 } from '../protocol/headers/ipv4.js';
-import { type I32, i32, load8, min, select, swap16 } from '../wasm/expression.js';
+import { tcp } from '../protocol/headers/transport.js';
+import { anyOf, type I32, i32, load8, min, select, swap16 } from '../wasm/expression.js';
 import type { FunctionBuilder, Label, Local } from '../wasm/function.js';
+import { hasChecksum } from './checksums.js';
 import { comparable, differs } from './fields.js';
 import { checkHeader, lengthOf, locate } from './header-checks.js';
-import { crossTunnel } from './tunnel-walk.js';
+import { isType, readType, typeByVersion, unwrap } from './payload.js';
+import { Carrier, crossTunnel } from './tunnel-walk.js';
 import { USUAL_TRANSPORTS } from './usual.js';
 
 /** What comes before a frame: nothing, and it carries Ethernet. */
@@ -34,6 +48,33 @@ export interface Cursor {
   readonly start: Local;
   readonly after: Local;
   readonly end: Local;
+  readonly limit: Local;
+  readonly more: Local;
+}
+
+/** The bytes that a walk is in. A capture has cut off `missing` more. */
+interface Frame {
+  readonly start: I32;
+  readonly end: I32;
+  readonly missing: I32;
+}
+
+/** What a position knows beyond where it is. */
+interface Knowledge {
+  /** The EtherType of what follows, where no field holds it. */
+  readonly announced?: I32;
+  /** The flags of a usual packet, for as long as the walk is among the headers that those vouch for. */
+  readonly usual?: I32;
+  /** After a search, the last header that it passed whose checksum covers this one. */
+  readonly cover?: Position;
+}
+
+/** Where a walk goes when it cannot go on. */
+interface Exits {
+  readonly miss: Label;
+  /** The bytes have run out. */
+  readonly short: Label;
+  readonly undecided?: Label;
 }
 
 /** A header that a walk has reached. */
@@ -43,6 +84,10 @@ export class Position {
   readonly after: I32;
   /** Where the frame ends, or the innermost IP packet so far, which leaves out any padding. */
   readonly end: I32;
+  /** Where that says that it ends, which is past `end` if it was cut short. */
+  readonly limit: I32;
+  /** Not 0 if the header lies in the first of several fragments. */
+  readonly more: I32;
   private readonly kind: I32;
 
   private constructor(
@@ -50,32 +95,37 @@ export class Position {
     /** It is one of these. */
     readonly headers: readonly Header[],
     cursor: Record<keyof Cursor, I32>,
-    private readonly frame: { readonly start: I32; readonly end: I32 },
-    /** The EtherType of what follows, where no field holds it. */
-    private readonly announced?: I32,
-    /** The flags of a usual packet, for as long as the walk is among the headers that those vouch for. */
-    private readonly usual?: I32,
+    private readonly frame: Frame,
+    readonly known: Knowledge = {},
   ) {
-    ({ kind: this.kind, start: this.start, after: this.after, end: this.end } = cursor);
+    ({
+      kind: this.kind,
+      start: this.start,
+      after: this.after,
+      end: this.end,
+      limit: this.limit,
+      more: this.more,
+    } = cursor);
   }
 
-  /** Just before a packet's first header, which is Ethernet unless `etherType` says otherwise. */
-  static of(f: FunctionBuilder, packet: I32, etherType?: I32): Position {
+  /** Just before a packet's first header, which is Ethernet unless it is `announced` as something else. */
+  static of(f: FunctionBuilder, packet: I32, known: Knowledge = {}): Position {
     const start = f.let('data', get(packet, Packet.data));
     const end = f.let('end', start.add(get(packet, Packet.length)));
-    return new Position(
-      f,
-      [etherType ? ANY_TUNNEL.headers[0] : WIRE],
-      { kind: i32(0), start, after: start, end },
-      { start, end },
-      etherType,
-    );
+    const missing = known.usual ? i32(0) : get(packet, Packet.missing);
+    return Position.before(f, known.announced ? ANY_TUNNEL.headers[0] : WIRE, { start, end, missing }, known);
   }
 
-  /** The same, for a packet that is known to have these flags of compile/usual.ts. */
-  static ofUsual(f: FunctionBuilder, packet: I32, flags: I32): Position {
-    const { start, end } = Position.of(f, packet);
-    return new Position(f, [WIRE], { kind: i32(0), start, after: start, end }, { start, end }, undefined, flags);
+  /** At the IP header that bytes start with, of one of these versions. */
+  static ofIp(f: FunctionBuilder, versions: Layer, start: I32, end: I32, miss: Label): Position {
+    const known = { announced: f.let('type', typeByVersion(start)) };
+    return Position.before(f, ANY_WRAPPERS.headers[0], { start, end, missing: i32(0) }, known).enter(versions, miss);
+  }
+
+  private static before(f: FunctionBuilder, parent: Header, frame: Frame, known: Knowledge): Position {
+    const { start, end, missing } = frame;
+    const cursor = { kind: i32(0), start, after: start, end, limit: end.add(missing), more: i32(0) };
+    return new Position(f, [parent], cursor, frame, known);
   }
 
   /** Generates `body` for each header that this may be, and runs the one that it is. */
@@ -90,37 +140,51 @@ export class Position {
       );
   }
 
-  /** Steps to the next layer, or branches to `miss` if the packet does not have it whole. */
-  enter(next: Layer, miss: Label): Position {
+  /**
+   * Steps to the next layer, or branches to `miss` if the packet does not have it. With `undecided`, it goes there
+   * instead if a later fragment holds the answer.
+   */
+  enter(next: Layer, miss: Label, undecided?: Label): Position {
     const { f } = this;
-    const known = this.usual && this.enterUsual(next, this.usual, miss);
+    const known = this.known.usual && this.enterUsual(next, this.known.usual, miss);
     if (known) return known;
-    if (next.anyDepth) return this.search({ ...next, anyDepth: false }, miss);
+    if (next.anyDepth) return this.search({ ...next, anyDepth: false }, miss, undecided);
     const cursor = this.cursor(next.headers[0].name);
-    if (next.anyTunnel) return new Position(f, next.headers, cursor, this.frame, crossTunnel(this, cursor, miss));
+    if (next.anyTunnel || next.anyWrappers) {
+      const announced = next.anyTunnel ? crossTunnel(this, cursor, miss) : this.unwrap(cursor, miss);
+      return new Position(f, next.headers, cursor, this.frame, { announced });
+    }
 
     const possible = next.headers.filter((header) => this.headers.some((parent) => carries(parent, header)));
     const headers = possible.length > 0 ? possible : next.headers;
+    const short =
+      undecided && !next.placement
+        ? f.detour(() => {
+            undecided.goIf(cursor.more);
+            miss.go();
+          })
+        : miss;
+    const exits = { miss, short, undecided };
     if (next.placement) this.place(next.placement, cursor, miss);
-    else if (!next.anySelector) this.each((parent) => this.seek(parent, { ...next, headers }, cursor, miss));
+    else if (!next.anySelector) this.each((parent) => this.seek(parent, { ...next, headers }, cursor, exits));
     const entered = new Position(f, headers, cursor, this.frame);
-    entered.each((header) => checkHeader(f, header, cursor.start, cursor.after, cursor.end, miss));
+    entered.check(next, cursor, exits);
     for (const locator of next.needs ?? []) entered.part(locator, 0, miss);
     return entered;
   }
 
   /** The position of every layer. */
-  walk(layers: readonly Layer[], miss: Label): Position[] {
+  walk(layers: readonly Layer[], miss: Label, undecided?: Label): Position[] {
     let position: Position = this;
     return layers.map((next) => {
-      position = position.enter(next, miss);
+      position = position.enter(next, miss, undecided);
       return position;
     });
   }
 
   /** Runs `body` if the packet goes on with these layers, with the last of them. */
-  ifNext(layers: readonly Layer[], body: (position: Position, absent: Label) => void): void {
-    this.f.block((absent) => body(this.walk(layers, absent).at(-1) ?? this, absent));
+  ifNext(layers: readonly Layer[], body: (position: Position, absent: Label) => void, undecided?: Label): void {
+    this.f.block((absent) => body(this.walk(layers, absent, undecided).at(-1) ?? this, absent));
   }
 
   /** 1 if the header comes next, else 0. */
@@ -132,15 +196,18 @@ export class Position {
 
   /** The address that a field's offset counts from. */
   baseOf(field: Pick<StoredField, 'offset' | 'width' | 'inside'>, miss: Label): I32 {
-    return field.inside ? this.part(field.inside, Math.ceil((field.offset + field.width) / 8), miss) : this.start;
+    return field.inside ? this.part(field.inside, endOf(field), miss) : this.start;
   }
 
   /** Needs no look at the packet. Undefined if the layer is not such a plain one. */
   private enterUsual(next: Layer, flags: I32, miss: Label): Position | undefined {
     const { f, after: start, end, frame } = this;
+    if (next.anyWrappers) return this;
     if (next.anyDepth || next.anyTunnel || next.anySelector || next.placement || next.needs) return undefined;
     const at = (headers: readonly Header[], kind: I32, size: I32, usual?: I32): Position =>
-      new Position(f, headers, { kind, start, after: start.add(size), end }, frame, undefined, usual);
+      new Position(f, headers, { kind, start, after: start.add(size), end, limit: end, more: i32(0) }, frame, {
+        usual,
+      });
     const [parent] = this.headers;
     if (parent === WIRE || parent.name === eth.name) {
       const header = next.headers.find(({ name }) => name === (parent === WIRE ? eth : ipv4).name);
@@ -156,6 +223,37 @@ export class Position {
       : at(headers, is(headers[1]), select(is(headers[1]), sizes[1], sizes[0]));
   }
 
+  private check({ reach, anySelector }: Layer, cursor: Cursor, { miss, short }: Exits): void {
+    const { f, frame, start, end, more } = this;
+    // What is only taken for a header may be any bytes, and the chain of lengths in those runs off most packets' ends.
+    const shortTail = anySelector ? miss : short;
+    if (reach === undefined) {
+      this.each((header) => checkHeader(f, header, cursor, miss, { short, shortTail }));
+      return;
+    }
+    f.block((entered) => {
+      f.block((cut) => {
+        this.each((header) => checkHeader(f, header, cursor, miss, { short: cut }));
+        entered.go();
+      });
+      short.goIf(more.or(frame.missing).isZero().or(start.add(reach).gt(end)));
+      cursor.after.set(end);
+    });
+  }
+
+  /** Fills the cursor for ANY_WRAPPERS, and returns the EtherType of the IP packet. */
+  private unwrap({ after: at, end, limit }: Cursor, miss: Label): I32 {
+    const { f } = this;
+    const type = f.let('type', this.known.announced ?? i32(0));
+    if (!this.known.announced) this.each((header) => readType(f, header, this.start, { type, at, end, limit }, miss));
+    f.if(isType(type, ...ANY_IP.headers).isZero(), () => {
+      at.set(unwrap(f, type, at, end, limit));
+      miss.goIf(at.isZero());
+      type.set(typeByVersion(at));
+    });
+    return type;
+  }
+
   private part(locator: Locator, size: number, miss: Label): I32 {
     const { at, limit } = locate(this.f, locator, this, miss);
     miss.goIf(at.add(size).gt(limit));
@@ -169,6 +267,8 @@ export class Position {
       start: f.let(name, this.after),
       after: f.let('after', this.after),
       end: f.let('end', this.end),
+      limit: f.let('limit', this.limit),
+      more: f.let('more', this.more),
     };
   }
 
@@ -195,71 +295,101 @@ export class Position {
   }
 
   /** Steps over layers of any kind until the wanted one comes. */
-  private search(wanted: Layer, miss: Label): Position {
-    const { f } = this;
-    const [passing, result] = [this.cursor('passing'), this.cursor(wanted.headers[0].name)];
+  private search(wanted: Layer, miss: Label, undecided?: Label): Position {
+    const { f, frame } = this;
+    const [passing, cover, result] = ['passing', 'cover', wanted.headers[0].name].map((name) => this.cursor(name));
     const adopt = (cursor: Cursor, position: Position, among: Layer): void => {
       position.each((header) => cursor.kind.set(among.headers.indexOf(header)));
-      for (const member of ['start', 'after', 'end'] as const) cursor[member].set(position[member]);
+      for (const member of ['start', 'after', 'end', 'limit', 'more'] as const) cursor[member].set(position[member]);
     };
     f.block((found) => {
       const tryFrom = (position: Position): void => {
-        position.ifNext([wanted], (entered) => {
+        const arrive = (entered: Position): void => {
           adopt(result, entered, wanted);
           found.go();
-        });
-        adopt(passing, position.enter(ANY_HEADER, miss), ANY_HEADER);
+        };
+        position.ifNext([wanted], arrive, undecided);
+        adopt(passing, position.enter(ANY_HEADER, miss, undecided), ANY_HEADER);
       };
       tryFrom(this);
       f.loop((again) => {
-        tryFrom(new Position(f, ANY_HEADER.headers, passing, this.frame));
+        const passed = new Position(f, ANY_HEADER.headers, passing, frame);
+        passed.each(({ name, checksum }) => {
+          if (checksum && (name === 'udp' || name === 'gre')) {
+            f.if(hasChecksum(f, passed.start, checksum), () => {
+              cover.kind.set(Carrier[name]);
+              cover.start.set(passed.start);
+            });
+          }
+        });
+        tryFrom(passed);
         again.go();
       });
     });
-    return new Position(f, wanted.headers, result, this.frame);
+    return new Position(f, wanted.headers, result, frame, { cover: new Position(f, ANY_TUNNEL.headers, cover, frame) });
+  }
+
+  /** Branches unless the next layer can start after this header of a fragment. */
+  private leaveFragment({ fragment, next }: Header, start: I32, wanted: Layer, more: Local, exits: Exits): void {
+    const { f } = this;
+    const { miss, undecided } = exits;
+    if (!fragment) return;
+    if (wanted.unfragmented) {
+      miss.goIf(fragment.part ? differs(f, start, fragment.part, 0) : i32(1));
+      return;
+    }
+    // The second 8 bytes of a TCP header hold its flags, which such a fragment would overwrite (RFC 1858, section 4).
+    if (undecided && (wanted.reach ?? 0) > 8 && wanted.headers.some(({ name }) => name === tcp.name))
+      undecided.goIf(
+        differs(f, start, fragment.offset, 1)
+          .or(differs(f, start, next?.by as Bits, protocolOf(tcp)))
+          .isZero(),
+      );
+    miss.goIf(differs(f, start, fragment.offset, 0));
+    more.set(more.or(comparable(f, start, fragment.more).value));
   }
 
   /** Puts in `selector` the number by which a header announces the next, and returns how to encode one to compare. */
   private announcement(
-    header: Header,
+    { next, size }: Header,
     start: I32,
-    at: I32,
-    end: I32,
+    { start: at, end }: Cursor,
     selector: Local,
-    whole: boolean,
-    miss: Label,
+    { miss, short }: Exits,
   ): (n: number) => number {
     const { f } = this;
-    const { fragment, next } = header;
-    const forbidden = whole ? fragment?.part : fragment?.offset;
-    if (forbidden) miss.goIf(differs(f, start, forbidden, 0));
-    else if (fragment) miss.goIf(i32(1));
+    const { announced } = this.known;
     if (next?.when) miss.goIf(differs(f, start, next.when.bits, next.when.value));
     const by = next?.by ?? 0;
     if (typeof by === 'number') selector.set(by);
     else if ('peek' in by) {
-      miss.goIf(at.ge(end));
+      short.goIf(at.ge(end));
       selector.set(load8(at).shr(8 - by.peek));
       if (by.lastLabel) f.if(differs(f, start, by.lastLabel, 1), () => selector.set(ANOTHER_LABEL));
     } else {
       const { value, encode } = comparable(f, start, by);
-      selector.set(this.announced && header.size === 0 ? swap16(this.announced) : value);
+      selector.set(announced && size === 0 ? swap16(announced) : value);
       return encode;
     }
     return (n) => n;
   }
 
   /** Moves `start` over the headers that may be skipped, until one of `next` is announced, and notes which in `kind`. */
-  private seek(parent: Header, next: Layer, { kind, start: at, end }: Cursor, miss: Label): void {
+  private seek(parent: Header, next: Layer, cursor: Cursor, exits: Exits): void {
     const { f } = this;
+    const { kind, start: at, end } = cursor;
+    const { miss, short } = exits;
     const candidates = next.headers.filter((header) => carries(parent, header));
     if (candidates.length === 0) {
       miss.go();
       return;
     }
     const selector = f.let('selector', 0);
-    const whole = Boolean(next.unfragmented);
-    const encode = this.announcement(parent, this.start, at, end, selector, whole, miss);
+    const leave = (header: Header, start: I32): ((n: number) => number) => {
+      this.leaveFragment(header, start, next, cursor.more, exits);
+      return this.announcement(header, start, cursor, selector, exits);
+    };
+    const encode = leave(parent, this.start);
     const announces = (header: Header, from: Header, start: I32): I32 => {
       const inputs = parent.next?.links?.[header.name]
         ? undefined
@@ -269,7 +399,7 @@ export class Position {
             tests.reduce((all, test) => all.and(load8(start, test.at).and(test.mask).eq(test.value)), i32(1)),
           )
         : selectors(parent, header).map((n) => (n === ANY_NUMBER ? i32(1) : selector.eq(encode(n))));
-      return ways.length > 0 ? ways.reduce((any, one) => any.or(one)) : i32(0);
+      return anyOf(ways);
     };
     const skips = (parent.next?.skips ?? [])
       .filter((name) => next.headers.every((header) => header.name !== name))
@@ -288,8 +418,8 @@ export class Position {
           for (const header of skips) {
             f.if(announces(header, parent, this.start), () => {
               const start = f.let(header.name, at);
-              checkHeader(f, header, start, at, end, miss);
-              this.announcement(header, start, at, end, selector, whole, miss);
+              checkHeader(f, header, { start, after: at, end }, miss, { short });
+              leave(header, start);
               arrive(header, start);
               again.go();
             });

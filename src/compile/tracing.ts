@@ -1,8 +1,7 @@
 /** The workers' code again, with calls that report what it does. Action parts are in parts.ts. */
 import type { MatchShape } from '../flow/shape.js';
-import { i32 } from '../wasm/expression.js';
 import { ModuleBuilder } from '../wasm/module.js';
-import { Probes, packetAt, setWinner } from './key.js';
+import { layersOf, Probes, packetAt } from './key.js';
 import { Position } from './position.js';
 import { definePipeline } from './runtime/pipeline.js';
 import { defineRouting } from './runtime/routing.js';
@@ -24,12 +23,11 @@ export function keyModule(shape: MatchShape): Uint8Array<ArrayBuffer> {
     const found = f.let('found', 0);
     f.block((absent) => {
       for (let count = 1; count <= shape.layers.length; count++) {
-        Position.of(f, packetAt(worker)).walk(shape.layers.slice(0, count), absent);
+        Position.of(f, packetAt(worker)).walk(layersOf(shape).slice(0, count), absent);
         found.set(count);
       }
       const probes = new Probes(f, shape, worker);
-      setWinner(f, worker, i32(0));
-      probes.gather(i32(0), worker.add(4));
+      probes.inspect();
       found.increase(probes.isEmpty.isZero());
     });
     return found;

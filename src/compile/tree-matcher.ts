@@ -6,7 +6,7 @@ import { Entry } from '../classify/tuple.js';
 import { get, put } from '../memory/access.js';
 import { FROM_APPLICATION, Packet } from '../memory/packet.js';
 import { Probe, WorkerRecord } from '../memory/worker-record.js';
-import { TCP_OR_UDP } from '../protocol/catalogue.js';
+import { PORTS_SIZE, reaching, TCP_OR_UDP } from '../protocol/catalogue.js';
 import { ipv4 } from '../protocol/headers/ipv4.js';
 import { type I32, type I64, i32, load8, load32, load64, loadBytes, min, select, swap16 } from '../wasm/expression.js';
 import type { FunctionBuilder, Label, Local } from '../wasm/function.js';
@@ -18,10 +18,11 @@ import type { Position } from './position.js';
 const STEPS_TO_A_SORT = 2;
 
 /** The key of classify/five-tuple.ts. */
-function fiveTupleOf({ f, packet }: Subject, frame: Position, miss: Label): I64[] {
+function fiveTupleOf({ f, packet }: Subject, frame: Position, miss: Label, undecided?: Label): I64[] {
   const [, ip] = frame.walk(TREE_SHAPE.layers, miss);
   const rest = f.let('rest', loadBytes(1, ip.start, ipv4.fields.proto.offset / 8).shl(32));
-  ip.ifNext([TCP_OR_UDP], ({ start }) => rest.increase(loadBytes(4, start).or(1n << 40n)));
+  const addPorts = ({ start }: Position): void => rest.increase(loadBytes(PORTS_SIZE, start).or(1n << 40n));
+  ip.ifNext(reaching([TCP_OR_UDP], PORTS_SIZE), addPorts, undecided);
   const source = swap16(f.let('source', get(packet, Packet.source).and(FROM_APPLICATION - 1)));
   return [load64(ip.start, ipv4.fields.src.offset / 8), rest.or(source.wide().shl(48))];
 }

@@ -1,6 +1,6 @@
 /** Finds the packet inside a tunnel of any known kind, for what names a level and not the headers. */
-import { ANY_IP, ETHERNET, layer } from '../protocol/catalogue.js';
-import { BRIDGED_ETHERNET } from '../protocol/headers/ethernet.js';
+import { ANY_IP, etherTypeOf, layer } from '../protocol/catalogue.js';
+import { eth } from '../protocol/headers/ethernet.js';
 import { geneve } from '../protocol/headers/geneve.js';
 import { gre } from '../protocol/headers/gre.js';
 import { gtpu } from '../protocol/headers/gtp.js';
@@ -9,41 +9,56 @@ import { l2tpv2, ppp } from '../protocol/headers/ppp.js';
 import { udp } from '../protocol/headers/transport.js';
 import { vxlan, vxlanGpe } from '../protocol/headers/vxlan.js';
 import type { I32 } from '../wasm/expression.js';
-import type { Label, Local } from '../wasm/function.js';
+import type { Label } from '../wasm/function.js';
+import { checkHeader } from './header-checks.js';
+import { isType, PAYLOADS, readType, SHIMS, stepOver } from './payload.js';
 import type { Cursor, Position } from './position.js';
 
-/** Runs `found` with the IP or Ethernet header that follows a tunnel's own, after setting `etherType` to say which. */
-function payloadOf(tunnel: Position, etherType: Local, found: (inner: Position) => void): void {
-  // Under MPLS an Ethernet frame is what is left when the payload does not look like IP.
-  tunnel.ifNext([layer(...ANY_IP.headers, ...ETHERNET.headers)], (inner) => {
-    inner.each((header) => etherType.set(header.selectedBy.ethertype?.[0] ?? BRIDGED_ETHERNET));
-    found(inner);
-  });
-}
+/** The indexes of ANY_TUNNEL's headers. */
+export const Carrier = { ip: 0, udp: 1, gre: 2 };
 
 /** From an IP header, fills the cursor for ANY_TUNNEL. Returns the EtherType of the inner packet. */
 export function crossTunnel(ip: Position, cursor: Cursor, miss: Label): I32 {
   const { f } = ip;
-  const etherType = f.let('innerType', 0);
+  const payload = { type: f.let('innerType', 0), at: cursor.after, end: cursor.end, limit: cursor.limit };
   f.block((crossed) => {
-    const leave = (kind: number, carrier: Position, last: Position): void =>
-      payloadOf(last, etherType, (inner) => {
-        cursor.kind.set(kind);
-        cursor.start.set(carrier.start);
-        cursor.after.set(inner.start);
-        cursor.end.set(last.end);
-        crossed.go();
-      });
+    const leave = (kind: number, carrier: Position): void => {
+      cursor.kind.set(kind);
+      cursor.start.set(carrier.start);
+      cursor.more.set(carrier.more);
+      crossed.go();
+    };
+    const after = (last: Position): void => {
+      payload.at.set(last.after);
+      last.each((header) => readType(f, header, last.start, payload, miss));
+    };
+    const at = (first: Position): void => {
+      payload.at.set(first.start);
+      first.each((header) => payload.type.set(etherTypeOf(header)));
+    };
     ip.ifNext([layer(udp)], (carrier) => {
-      carrier.ifNext([layer(vxlan, geneve, gtpu, vxlanGpe, mpls)], (tunnel) => leave(1, carrier, tunnel));
-      carrier.ifNext([layer(l2tpv2), layer(ppp)], (tunnel) => leave(1, carrier, tunnel));
+      carrier.ifNext([layer(vxlan, geneve, gtpu, vxlanGpe)], after);
+      carrier.ifNext([layer(l2tpv2), layer(ppp)], after);
+      carrier.ifNext([layer(mpls)], at);
+      leave(Carrier.udp, carrier);
     });
     ip.ifNext([layer(gre)], (carrier) => {
-      leave(2, carrier, carrier);
-      carrier.ifNext([layer(mpls)], (label) => leave(2, carrier, label));
+      after(carrier);
+      leave(Carrier.gre, carrier);
     });
-    leave(0, ip, ip);
+    const inner = ip.enter(layer(...PAYLOADS), miss);
+    at(inner);
+    leave(Carrier.ip, inner);
+  });
+  stepOver(f, SHIMS, payload, miss);
+  f.block((whole) => {
+    for (const header of [...ANY_IP.headers, eth]) {
+      f.if(isType(payload.type, header), () => {
+        checkHeader(f, header, { start: payload.at, after: f.let('after', 0), end: f.let('end', payload.end) }, miss);
+        whole.go();
+      });
+    }
     miss.go();
   });
-  return etherType;
+  return payload.type;
 }

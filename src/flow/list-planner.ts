@@ -1,7 +1,7 @@
 /** Runs the definitions of a list's actions, and collects the steps and the data that they ask for. */
 import { alignUp } from '../memory/layout.js';
 import { COLORS } from '../memory/packet.js';
-import { type Layer, layer, layersBelow } from '../protocol/catalogue.js';
+import { ANY_HEADER, type Layer, layer, layersBelow } from '../protocol/catalogue.js';
 import { writeBytes } from '../protocol/values.js';
 import type { Compute, Planner, ScalarParameter } from './actions/definition.js';
 import type { Action } from './actions/index.js';
@@ -194,7 +194,9 @@ export class ListPlanner implements Planner<Arguments> {
   /** Tags and extension headers are left out of the way, since a walk skips them however many there are by now. */
   known(names: readonly string[]): readonly Layer[] | undefined {
     const layers = this.layers ?? [];
-    const last = layers.findIndex(({ headers }) => headers.some(({ name }) => names.includes(name)));
+    const isNamed = ({ headers }: Layer): boolean =>
+      headers !== ANY_HEADER.headers && headers.some(({ name }) => names.includes(name));
+    const last = layers.findIndex(isNamed);
     if (last < 0) return undefined;
     const before = layers.slice(0, last);
     const skipped = ({ headers }: Layer, n: number): boolean =>

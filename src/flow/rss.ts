@@ -1,6 +1,6 @@
 /** Which bits of which packets each RSS type hashes. */
 import { RSS_INPUT_SIZE } from '../memory/action-state.js';
-import { ANY_IP, ETHERNET, headerNamed, type Layer, layer } from '../protocol/catalogue.js';
+import { ANY_IP, ANY_WRAPPERS, ETHERNET, headerNamed, type Layer, layer, PORTS_SIZE } from '../protocol/catalogue.js';
 import { bits, type StoredField } from '../protocol/header.js';
 import { eth, vlan } from '../protocol/headers/ethernet.js';
 import { ipv4 } from '../protocol/headers/ipv4.js';
@@ -161,7 +161,8 @@ class Chooser {
     const [addresses, extras]: [HashInput, HashInput[]] = [this.addresses(ip), []];
     if (has('-flow-label')) extras.push({ layers: needs, bits: [ipv6.fields.flow] });
     if (has('-chksum')) extras.push({ layers: needs, bits: [bits(80, 16)] });
-    const above = (...headers: Layer['headers']): Layer[] => [...needs, { headers, unfragmented: true }];
+    const reach = this.types.has('l4-chksum') ? undefined : PORTS_SIZE;
+    const above = (...headers: Layer['headers']): Layer[] => [...needs, { headers, unfragmented: true, reach }];
 
     const transports = [tcp, udp, sctp].flatMap((header): HashChoice[] => {
       const layers = above(header);
@@ -213,11 +214,14 @@ class Chooser {
   }
 }
 
-/** `outerIp` is the way to the outermost IP header. A packet that is in no tunnel is hashed at the level that it has. */
+/**
+ * `outerIp` is the way to the outermost IP header, if the pattern shows it. A packet that is in no tunnel is hashed at the
+ * level that it has.
+ */
 export function hashChoices(
   given: readonly RssType[],
   level: number,
-  outerIp: readonly Layer[],
+  outerIp: readonly Layer[] = [ETHERNET, ANY_WRAPPERS, ANY_IP],
   pattern: readonly Layer[] = [],
 ): HashChoice[] {
   const types = expand(given);
@@ -232,9 +236,9 @@ export function hashChoices(
       : [];
   });
   const inner = Array.from({ length: Math.max(0, level - 1) }, (_, n) => {
-    const link = pathAtLevel(ETHERNET, level - n);
+    const link = pathAtLevel(ETHERNET, level - n).flatMap((each) => (each === ANY_IP ? [ANY_WRAPPERS, each] : each));
     const tunnel = link.slice(0, -1);
-    return [...new Chooser(types, tunnel, link).choices(), { needs: tunnel, inputs: [] }];
+    return [...new Chooser(types, [...tunnel, ANY_WRAPPERS], link).choices(), { needs: tunnel, inputs: [] }];
   });
   return [...flex, ...inner.flat(), ...outer.choices()];
 }

@@ -79,6 +79,8 @@ export interface Encapsulation {
   readonly entropy?: { readonly at: number; readonly field: EntropyField };
   /** The last header is to announce whatever the packet starts with. */
   readonly announces: boolean;
+  /** A VLAN tag may follow the last header. */
+  readonly carriesTags: boolean;
 }
 
 export type EntropyField = 'sourcePort' | 'flowId';

@@ -91,6 +91,8 @@ export const Flag = {
   /** See compile/usual.ts. */
   usualTcp: 256,
   usualUdp: 512,
+  /** During a visit to a group: it is a fragment that hides what some table needs to see. */
+  undecided: 1024,
 } as const;
 
 export const FROM_APPLICATION = 0x8000;

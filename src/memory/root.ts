@@ -51,7 +51,7 @@ export const Rulebook = layout({
 
 export const Root = layout({
   phase: 'u32',
-  /** How many compiled parts have been posted to the workers. Raised before any record names the newest. */
+  /** Grows with each change to the workers' parts, before any record names a new one. */
   parts: 'u32',
   /** The `Rulebook` that is in force. */
   rulebook: 'u32',

@@ -69,7 +69,9 @@ export const WorkerRecord = layout({
   latestTime: 'u64',
   /** What to add to a counter's address to reach this worker's copy. Set by the control thread before the start. */
   counterOffset: 'u32',
-  /** How many compiled parts it has installed. */
+  /** How many nanoseconds it spins before it sleeps. The control thread sets this too. */
+  spin: 'u32',
+  /** The value of `Root.parts` that its table has caught up with. */
   parts: 'u32',
   /** Set by an action that sends a packet to another group. */
   jumped: 'u32',
@@ -83,6 +85,10 @@ export const WorkerRecord = layout({
   alike: 'u32',
   /** Set by a matcher whose table is too large for the cache, so that the actions read ahead too. */
   cold: 'u32',
+  /** Set by a matcher that gives a packet Flag.undecided. */
+  undecided: 'u32',
+  /** How many IPv4 identifications it has given out. */
+  identifications: 'u32',
   /** The `Rulebook` that the burst goes by. */
   rulebook: 'u32',
   /** The group that the batch is in. */

@@ -44,6 +44,10 @@ export interface Layer {
   readonly anyDepth?: boolean;
   /** Stands for all the headers from an IP packet's payload to the packet that it tunnels. */
   readonly anyTunnel?: boolean;
+  /** Stands for all the tags, labels and session headers, if any, that merely wrap an IP packet. */
+  readonly anyWrappers?: boolean;
+  /** This many bytes of the header are enough, where the rest lies in a later fragment or was cut off by a capture. */
+  readonly reach?: number;
 }
 
 export const layer = (...headers: Header[]): Layer => ({ headers });
@@ -52,7 +56,7 @@ export const ETHERNET = layer(eth);
 export const ANY_IP = layer(ipv4, ipv6);
 /** The headers that start with a source and a destination port. */
 export const WITH_PORTS = layer(tcp, udp, sctp);
-export const WITH_PSEUDO_HEADER = layer(tcp, udp, ICMP6_HEADERS[0]);
+export const PORTS_SIZE = 4;
 export const TCP_OR_UDP = layer(tcp, udp);
 /** What the `any` item can step over. */
 export const ANY_HEADER = layer(
@@ -93,6 +97,18 @@ export const ANY_TUNNEL: Layer = {
   anyTunnel: true,
 };
 
+export const ANY_WRAPPERS: Layer = {
+  headers: [{ ...carrier('wrappers'), next: { space: 'ethertype', by: { offset: 0, width: 16 } } }],
+  anyWrappers: true,
+};
+
+/** Lets a walk that ends at a header with ports make do with its first bytes, so that no fragment can hide them (RFC 1858). */
+export function reaching(layers: readonly Layer[], bytes: number): readonly Layer[] {
+  const last = layers.at(-1);
+  const hasPorts = last?.headers.every(({ name }) => WITH_PORTS.headers.some((header) => header.name === name));
+  return last && hasPorts ? layers.with(-1, { ...last, reach: Math.max(PORTS_SIZE, bytes) }) : layers;
+}
+
 const OVER_UDP = [ETHERNET, ANY_IP, layer(udp)];
 
 const BELOW: Partial<Record<Space, readonly Layer[]>> = {
@@ -108,6 +124,9 @@ export function headerNamed(name: string): Header {
   if (!header) throw new Error(`the catalogue has no header ${name}`);
   return header;
 }
+
+export const etherTypeOf = (header: Header): number => header.selectedBy.ethertype?.[0] ?? 0;
+export const protocolOf = (header: Header): number => header.selectedBy.ip?.[0] ?? 0;
 
 /** The numbers by which `parent` can name `child`. None means that it cannot carry it. */
 export function selectors(parent: Header, child: Header): readonly number[] {

@@ -107,7 +107,7 @@ export interface Header {
   readonly length?: Length;
   /** After `length` come a chain of GTP extension headers, or L2TP's offset padding. */
   readonly tail?: 'gtp' | 'l2tp';
-  /** Where the header states its length with its payload, less `base` bytes. */
+  /** Where the header states its length with its payload, less `base` bytes. A length of 0 states nothing. */
   readonly extent?: { readonly bits: Bits; readonly base: number; readonly endsPacket?: boolean };
   /** Values without which the bytes are not this header. */
   readonly requires?: readonly { readonly bits: Bits; readonly value: number }[];
@@ -123,9 +123,16 @@ export interface Header {
   /** The numbers by which the header below names this one. The first is the usual one. */
   readonly selectedBy: Readonly<Partial<Record<Space, readonly number[]>>>;
   readonly next?: Successor;
-  /** In a fragment, `part` is not 0, or is absent. In all but the first, `offset` is not 0 and no header follows. */
-  readonly fragment?: { readonly part?: Bits; readonly offset: Bits };
+  /**
+   * In a fragment, `part` is not 0, or is absent. All fragments but the last have `more` set. All but the first have an
+   * `offset`, in units of 8 bytes, and no header follows there.
+   */
+  readonly fragment?: { readonly part?: Bits; readonly more: Bits; readonly offset: Bits };
   readonly checksum?: Checksum;
+  /** Where the CRC-32C of the header and its payload lies, in bytes. */
+  readonly crcAt?: number;
+  /** The field for explicit congestion notification (RFC 3168). */
+  readonly ecn?: Bits;
   /** The source and destination addresses, one after the other, that a pseudo-header sums. */
   readonly addresses?: Bits;
   /** Whether what follows is an inner packet. */
@@ -141,6 +148,8 @@ export interface Header {
 }
 
 export const bits = (offset: number, width: number): Bits => ({ offset, width });
+/** How many bytes of its header reach to the end of a field. */
+export const endOf = ({ offset, width }: Bits): number => Math.ceil((offset + width) / 8);
 export const integer = (offset: number, width: number): StoredField<'integer'> => ({
   offset,
   width,

@@ -231,9 +231,8 @@ function packets(r, trying) {
       bytes: Buffer.concat([frame, Buffer.from(r.bytes(40))]),
       length: frame.length,
     }));
-    expect(shown(rig.send(withJunkBehind, port))).toEqual(
-      shown(frames.flatMap((frame) => oracle.forward(frame, port))),
-    );
+    const { bursts, expected } = oracle.foresee(withJunkBehind, port);
+    expect(shown(bursts.flatMap((burst) => rig.send(burst, port)))).toEqual(shown(expected));
   }
   rig.close();
 }

@@ -1,10 +1,7 @@
 /** What is worked out from a whole packet. */
-import { be32, join } from '../../tools/packets.js';
-import { addressesOf, following, IP, outermost, u16, walk } from './headers.js';
-
-export const sum = (bytes) => bytes.reduce((total, byte, at) => total + (at % 2 ? byte : byte * 256), 0) % 0xffff;
-
-export const pseudoHeader = (bytes, ip, protocol, length) => join(addressesOf(bytes, ip), [0, protocol], be32(length));
+import { join } from '../../tools/packets.js';
+import { addressesOf, following, IP, outermost, step, u16, walk } from './headers.js';
+import { isSummed, unwrapped } from './ip.js';
 
 /** Only the digits of the outer network and transport layers. */
 export function packetType(bytes) {
@@ -21,14 +18,14 @@ export function packetType(bytes) {
 export function integrity(bytes) {
   const { ip } = outermost(bytes);
   if (!ip) return 0;
-  const whole = ip.at + ip.length <= bytes.length;
-  const summed = ip.name === 'ipv4' && sum(bytes.subarray(ip.at, ip.at + ip.size)) === 0;
+  const whole = ip.limit <= bytes.length + (bytes.missing ?? 0) && (ip.length || ip.name === 'ipv6');
+  const summed = ip.name === 'ipv4' && isSummed(bytes, ip);
   return (whole ? 128 : 0) + (summed ? 32 : 0) + (whole && (summed || ip.name === 'ipv6') ? 4 : 0);
 }
 
 /** As docs/tunnels.md words it. */
 export function encapsulationHash(bytes) {
-  const { eth, ip, transport } = outermost(bytes, ['tcp', 'udp', 'sctp']);
+  const { eth, ip, transport } = outermost(bytes, step(['tcp', 'udp', 'sctp'], { reach: 4 }));
   const words = [];
   if (ip) {
     const addresses = addressesOf(bytes, ip);
@@ -51,13 +48,17 @@ function toeplitz(key, input) {
   return Number(BigInt.asUintN(32, hash));
 }
 
+/** `route` is the way to the IP header, if the pattern shows it. */
 export function rssHash(bytes, route, { func, types, key }) {
-  const ip = walk(bytes, route.with(-1, Object.assign([...IP], { forced: route.at(-1).forced })));
+  const ip = route ? walk(bytes, route.with(-1, step(IP, { forced: route.at(-1).forced }))) : unwrapped(bytes);
   if (!ip) return 0;
   const transport = following(
     bytes,
     ip,
-    ['tcp', 'udp'].filter((name) => types.includes(name)),
+    step(
+      ['tcp', 'udp'].filter((name) => types.includes(name)),
+      { reach: 4 },
+    ),
   );
   const pairs = [
     addressesOf(bytes, ip),
@@ -72,7 +73,7 @@ export function rssHash(bytes, route, { func, types, key }) {
 /** For a connection that is closed and takes any sequence number. */
 export function tracked(bytes, { enable }) {
   if (!enable) return 8;
-  const { transport } = outermost(bytes, ['tcp']);
+  const { transport } = outermost(bytes, step(['tcp'], { reach: 20 }));
   const flags = transport && !transport.afterFragment ? u16(bytes, transport.at + 12) : 0;
   return [0, 1, 2, 4].includes(flags & 7) && flags & 0x16 ? 1 : 16;
 }

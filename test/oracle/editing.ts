@@ -1,47 +1,72 @@
 /** The actions that change fields. Checksums are summed afresh, where the product adjusts them. */
 import { join } from '../../tools/packets.js';
-import { sum } from './computed.js';
-import { addressesOf, following, IP, u16, walk } from './headers.js';
+import { crc32c } from '../support/traffic.js';
+import { addressesOf, IP, step, u16, walk } from './headers.js';
+import { compensate, endPoints, errorIn, sum, upperChecksum } from './ip.js';
 import { bitsAt, usualRoute } from './matching.js';
 
+/** A header that is to be edited, and part of which lies in another fragment. */
+const HIDDEN = Symbol('hidden');
 const CHECKSUM_AT = { ipv4: 10, tcp: 16, udp: 6, gre: 4, icmp6: 2 };
 
-function checksumOf(bytes, header) {
-  const { name, at: start } = header;
+/** An edit inside a header leaves its pseudo-header as it is, so that is left out here. */
+function ownChecksum(bytes, { name, at: start, size, end }) {
   const at = start + CHECKSUM_AT[name];
   if (!(name in CHECKSUM_AT) || (name === 'udp' && !u16(bytes, at)) || (name === 'gre' && bytes[start] < 0x80))
     return [];
-  let ip = header.below;
-  while (ip && !IP.includes(ip.name)) ip = ip.below;
-  const own = () => bytes.subarray(start, name === 'ipv4' ? start + header.size : header.end);
-  // With segments left, the pseudo-header has the last one and not the destination.
-  const routed = header.below.name?.startsWith('ipv6_') && following(bytes, ip, ['ipv6_routing_ext']);
-  const addresses = () => addressesOf(bytes, ip).subarray(0, routed && bytes[routed.at + 3] > 0 ? 16 : 32);
-  return [
-    {
-      at,
-      zero: name === 'udp' ? 0xffff : 0,
-      covered: name === 'ipv4' || name === 'gre' ? own : () => join(addresses(), own()),
-    },
-  ];
+  return {
+    at,
+    zero: name === 'udp' ? 0xffff : 0,
+    covered: () => bytes.subarray(start, name === 'ipv4' ? start + size : end),
+  };
 }
 
+function checksumAbove(bytes, ip) {
+  const above = IP.includes(ip.name) && upperChecksum(bytes, ip);
+  return above ? { ...above, covered: () => join(endPoints(bytes, ip), bytes.subarray(above.start, ip.end)) } : [];
+}
+
+/** What a change of an ICMP error's addresses does to its quote, and the checksums that this touches, innermost first. */
+function quoteOf(bytes, ip) {
+  const error = IP.includes(ip.name) && errorIn(bytes, ip);
+  if (!error) return { checksums: [], follow() {} };
+  const halves = (header) =>
+    [0, 1].map((n, _, __, both = addressesOf(bytes, header)) =>
+      both.subarray((n * both.length) / 2, ((n + 1) * both.length) / 2),
+    );
+  const [own, quoted] = [halves(ip), halves(error.quote).reverse()];
+  const sides = [0, 1].filter((n) => own[n].equals(quoted[n]));
+  const message =
+    ip.name === 'ipv4' ? { at: error.at + 2, zero: 0, covered: () => bytes.subarray(error.at, ip.end) } : [];
+  return {
+    checksums: [checksumAbove(bytes, error.quote), ownChecksum(bytes, error.quote), message].flat(),
+    follow: () => sides.map((n) => own[n].copy(quoted[n])),
+  };
+}
+
+/** Of the whole packet, with zeros for what is not there. */
+const crcOf = (bytes, { at, end, limit }) =>
+  crc32c(join(bytes.subarray(at, at + 8), [0, 0, 0, 0], bytes.subarray(at + 12, end), Buffer.alloc(limit - end)));
+
 /** Runs an edit, and then gives each checksum the value that leaves it exactly as right or as wrong as it was. */
-function keepingChecksums(bytes, header, edit) {
-  const checksums = [];
-  const above = IP.includes(header.name) && following(bytes, header, ['tcp', 'udp', 'icmp6']);
-  for (let each = above || header; each.name; each = each.below) checksums.push(...checksumOf(bytes, each));
-  const before = checksums.map(({ covered }) => sum(covered()));
+export function keepingChecksums(bytes, header, edit) {
+  const quote = quoteOf(bytes, header);
+  const checksums = [quote.checksums, checksumAbove(bytes, header)].flat();
+  for (let each = header; each.name; each = each.below) checksums.push(...[ownChecksum(bytes, each)].flat());
+  const [before, crc] = [
+    checksums.map(({ covered }) => sum(covered())),
+    header.name === 'sctp' && crcOf(bytes, header),
+  ];
   edit();
-  checksums.forEach(({ at, covered, zero }, n) => {
-    if (sum(covered()) === before[n]) return;
-    bytes.writeUInt16BE(0, at);
-    bytes.writeUInt16BE((before[n] - sum(covered()) + 0xffff) % 0xffff || zero, at);
-  });
+  quote.follow();
+  if (header.name === 'sctp')
+    bytes.writeInt32LE(bytes.readInt32LE(header.at + 8) ^ crc ^ crcOf(bytes, header), header.at + 8);
+  for (const [n, checksum] of checksums.entries()) compensate(bytes, checksum, before[n], sum(checksum.covered()));
 }
 
 function change(bytes, header, offset, width, compute) {
-  if (!header) return;
+  if (header === HIDDEN || (header?.name === 'sctp' && header.more)) return 'fragment';
+  if (!header) return undefined;
   const start = header.at * 8 + offset;
   const value = BigInt.asUintN(width, BigInt(compute(bitsAt(bytes, start, width))));
   keepingChecksums(bytes, header, () => {
@@ -63,18 +88,27 @@ export function routeTo({ route = [] }, names) {
   return [...route.slice(0, last).filter(([name]) => name !== 'vlan' && !name.startsWith('ipv6_')), target];
 }
 
-const find = (packet, ...names) => walk(packet.bytes, routeTo(packet, names));
+/** An edit needs a header up to the end of its checksum, and a read only `reach` bytes. */
+function find(packet, names, reach) {
+  const route = routeTo(packet, names);
+  const needed = Math.max(...route.at(-1).map((name) => ({ tcp: 18, udp: 8, sctp: 12 })[name] ?? 0));
+  let isHidden = false;
+  const undecided = () => (isHidden = needed > 0 && !reach);
+  const header = walk(packet.bytes, route.with(-1, step(route.at(-1), { reach: reach ?? needed, undecided })));
+  return isHidden ? HIDDEN : header;
+}
+
 const OPERATIONS = { set: (_, value) => value, add: (old, value) => old + value, sub: (old, value) => old - value };
 
 function editor(names, offset, width, op = 'set') {
   return (packet, { action: _, ...argument }) =>
-    change(packet.bytes, find(packet, ...names.split(' ')), offset, width, (old) =>
+    change(packet.bytes, find(packet, names.split(' ')), offset, width, (old) =>
       OPERATIONS[op](old, BigInt(Object.values(argument)[0])),
     );
 }
 
 function changeTtl(packet, compute) {
-  const ip = find(packet, ...IP);
+  const ip = find(packet, IP);
   const offset = ip?.name === 'ipv4' ? 8 : 7;
   if (ip && compute(packet.bytes[ip.at + offset]) === undefined) return 'ttl-expired';
   change(packet.bytes, ip, offset * 8, 8, (ttl) => compute(Number(ttl)));
@@ -91,8 +125,8 @@ export const FIELDS = {
 
 function modifyField(packet, { op, dst_type, dst_offset, src_type, src_offset, src_value, width }) {
   const [[target, start, size], [source, from] = []] = [FIELDS[dst_type], FIELDS[src_type]];
-  const origin = source && find(packet, source);
-  if (source && !origin) return;
+  const origin = source && find(packet, [source], Math.max(4, Math.ceil((from + src_offset + width) / 8)));
+  if (source && !origin) return target && change(packet.bytes, find(packet, [target]) === HIDDEN && HIDDEN);
   const cut = (value, shift) => BigInt.asUintN(width, BigInt(value) >> BigInt(shift));
   const given = () =>
     target ? bitsAt(src_value, (-size & 7) + dst_offset, width) : cut(src_value.readUInt32LE(), dst_offset);
@@ -102,7 +136,7 @@ function modifyField(packet, { op, dst_type, dst_offset, src_type, src_offset, s
       ? cut(packet.meta, src_offset)
       : given();
   if (target)
-    return change(packet.bytes, find(packet, target), start + dst_offset, width, (old) => OPERATIONS[op](old, value));
+    return change(packet.bytes, find(packet, [target]), start + dst_offset, width, (old) => OPERATIONS[op](old, value));
   const old = cut(packet.meta, dst_offset);
   packet.meta += Number(cut(OPERATIONS[op](old, value), 0) - old) * 2 ** dst_offset;
 }
@@ -111,7 +145,7 @@ function modifyField(packet, { op, dst_type, dst_offset, src_type, src_offset, s
 export const EDITS = {
   set_mac_dst: editor('eth', 0, 48),
   set_mac_src: editor('eth', 48, 48),
-  mac_swap: (packet) => change(packet.bytes, find(packet, 'eth'), 0, 96, (macs) => (macs >> 48n) | (macs << 48n)),
+  mac_swap: (packet) => change(packet.bytes, find(packet, ['eth']), 0, 96, (macs) => (macs >> 48n) | (macs << 48n)),
   of_set_vlan_vid: editor('vlan', 4, 12),
   of_set_vlan_pcp: editor('vlan', 0, 3),
   set_ipv4_src: editor('ipv4', 96, 32),
@@ -120,8 +154,8 @@ export const EDITS = {
   set_ipv6_src: editor('ipv6', 64, 128),
   set_ipv6_dst: editor('ipv6', 192, 128),
   set_ipv6_dscp: editor('ipv6', 4, 6),
-  set_tp_src: editor('tcp udp', 0, 16),
-  set_tp_dst: editor('tcp udp', 16, 16),
+  set_tp_src: editor('tcp udp sctp', 0, 16),
+  set_tp_dst: editor('tcp udp sctp', 16, 16),
   inc_tcp_seq: editor('tcp', 32, 32, 'add'),
   dec_tcp_seq: editor('tcp', 32, 32, 'sub'),
   inc_tcp_ack: editor('tcp', 64, 32, 'add'),

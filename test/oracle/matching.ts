@@ -1,6 +1,6 @@
 import { ITEMS } from '../../src/flow/items/index.js';
 import { integrity, packetType } from './computed.js';
-import { baseOf, following, forced, IP, isHeader, outermost, walk, wire } from './headers.js';
+import { baseOf, following, forced, IP, isHeader, outermost, step, walk, wire } from './headers.js';
 
 const UNDER = { eth: [], vlan: [['eth']], ipv4: [['eth']], ipv6: [['eth']], vxlan: [['eth'], IP, ['udp']] };
 for (const name of ['tcp', 'udp', 'icmp']) UNDER[name] = [['eth'], IP];
@@ -41,7 +41,7 @@ export function stepsOf(pattern) {
     const names = each.item === 'ipv6_ext' ? ['ipv6_ext', 'ipv6_frag_ext'] : [each.item];
     const [starts, namesPort] = [
       !before || before.item === 'vxlan',
-      before?.item === 'udp' && masksSomething(before.dst),
+      before?.item === 'udp' && each.item !== 'flex' && masksSomething(before.dst),
     ];
     before = each;
     return starts ? usualRoute(names) : [namesPort ? forced(...names) : names];
@@ -84,10 +84,45 @@ const FACTS = {
   any: ({ bytes }) => Boolean(walk(bytes, [['eth']])),
 };
 
+/** How much of its header a pattern's last item needs. */
+const reachOf = ({ item, ...fields }) =>
+  Math.max(
+    4,
+    ...Object.keys(fields).map((name, _, __, { offset = 0, width = 0 } = ITEMS.get(item).fields[name] ?? {}) =>
+      Math.ceil((offset + width) / 8),
+    ),
+  );
+
+function routeOf(pattern, undecided) {
+  const last = pattern.findLastIndex(({ item }) => isHeader(item));
+  return stepsOf(pattern).map((steps, n) =>
+    steps.map((names) => step(names, { undecided, reach: n === last ? reachOf(pattern[n]) : undefined })),
+  );
+}
+
+/** Whether the packet is a fragment that keeps from a pattern what it needs to see. */
+export function hides(pattern, { bytes }) {
+  let hidden = false;
+  const route = routeOf(pattern, () => (hidden = true));
+  let header = wire(bytes);
+  for (const [n, steps] of route.entries()) {
+    header = walk(bytes, steps, header);
+    const { item, ...fields } = pattern[n];
+    if (
+      !header ||
+      (!FACTS[item] && item !== 'gre_option' && baseOf(bytes, header, item, undefined, fields) === undefined)
+    )
+      break;
+  }
+  return hidden;
+}
+
+export const hasOnlyHeaders = (pattern) => pattern.every(({ item }) => !FACTS[item]);
+
 function fits(pattern, packet) {
   const { bytes } = packet;
   let header = wire(bytes);
-  return stepsOf(pattern).every((steps, n) => {
+  return routeOf(pattern).every((steps, n) => {
     const { item, ...fields } = pattern[n];
     if (FACTS[item]) return FACTS[item](packet, fields);
     header = walk(bytes, steps, header);

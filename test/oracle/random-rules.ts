@@ -1,5 +1,7 @@
 /** Random rules, made from packets so that they often match. */
 import { ITEMS } from '../../src/flow/items/index.js';
+import { raw } from '../../tools/packets.js';
+import { routing } from '../support/traffic.js';
 import { integrity, packetType } from './computed.js';
 import { FIELDS } from './editing.js';
 import { following, u16, wire } from './headers.js';
@@ -19,6 +21,31 @@ export const SHARED_LISTS = [
   [{ action: 'mark', id: 2 }],
   [{ action: 'flag' }, { action: 'set_meta', data: 1, mask: 3 }],
 ];
+
+const tracking = (enable) => ({ enable, liberal: 1, state: 5 });
+
+/** Every port starts with these, by id. */
+export const indirectActions = () => [
+  ...SHARED_LISTS,
+  [{ action: 'quota_create', limit: 0 }],
+  [{ action: 'conntrack', context: tracking(1) }],
+  [{ action: 'age', timeout: 1000 }],
+];
+
+/** The id of one of those, and an update of it. A quota stays empty or endless. */
+export const randomUpdate = (r) =>
+  r.pick([
+    [0, [{ action: 'mark', id: r.below(3) }]],
+    [1, [{ action: 'flag' }, { action: 'set_meta', data: r.below(3), mask: 3 }]],
+    [2, [{ action: 'quota_update', limit: r.pick([0, 2 ** 40]), update_op: 'set' }]],
+    [2, [{ action: 'quota_update', limit: 2 ** 40, update_op: 'add' }]],
+    [3, [{ action: 'conntrack_update', context: tracking(r.below(2)), ctx: 1 }]],
+    [4, [{ action: 'age_update', timeout: 2000, touch: 1 }]],
+  ]);
+
+/** Every port has a table for each direction, whose first rules set the mark to 10 plus their index. */
+const TABLES = ['transfer', 'ingress', 'egress'];
+export const INDEXED_RULES = 2;
 
 const COLORS = ['green', 'yellow', 'red'];
 const PARTS = {
@@ -170,7 +197,7 @@ const bookkeeping = (r) => [
     { action: 'meter_mark', mtr_profile: 0, mtr_state: r.below(2), mtr_color_mode: r.below(2) },
   ]),
   r.pick([
-    { action: 'indirect', id: 0 },
+    { action: 'indirect', id: r.pick([0, 2, 3, 4]) },
     { action: 'shared_indirect', port: 0, id: 1 },
   ]),
   r.pick([
@@ -178,7 +205,7 @@ const bookkeeping = (r) => [
     { action: 'meter', mtr_id: 0 },
   ]),
   { action: 'quota_create', limit: r.pick([0, 2 ** 40]) },
-  { action: 'conntrack', context: { enable: r.below(2), liberal: 1, state: 5 } },
+  { action: 'conntrack', context: tracking(r.below(2)) },
 ];
 
 /** Each is one action, or several that belong together. */
@@ -196,7 +223,7 @@ function changes(r, has) {
     },
     has('ipv6') && { action: r.pick(['set_ipv6_src', 'set_ipv6_dst']), ipv6_addr: wide(r, 128) },
     ...['ipv4', 'ipv6'].map((ip) => has(ip) && { action: `set_${ip}_dscp`, dscp_value: r.below(64) }),
-    has('tcp', 'udp') && { action: r.pick(['set_tp_src', 'set_tp_dst']), port: r.pick([0, 53, 4789, 65535]) },
+    has('tcp', 'udp', 'sctp') && { action: r.pick(['set_tp_src', 'set_tp_dst']), port: r.pick([0, 53, 4789, 65535]) },
     ...['seq', 'ack'].flatMap((field) =>
       ['inc', 'dec'].map((op) => has('tcp') && { action: `${op}_tcp_${field}`, value: r.below(2 ** 32) }),
     ),
@@ -221,7 +248,10 @@ function changes(r, has) {
     ]),
     {
       action: r.pick(['ipv6_ext_push', 'ipv6_ext_remove']),
-      header: { type: r.pick([0, 43, 60]), data: Uint8Array.of(0, 0, 4, 0, 0, 0, 0, 0) },
+      header: r.pick([
+        { type: r.pick([0, 60]), data: Uint8Array.of(0, 0, 1, 4, 0, 0, 0, 0) },
+        { type: 43, data: routing(4, ['2001:db8::7', '2001:db8::8'], r.below(2), raw([])).bytes(Buffer.alloc(32)) },
+      ]),
     },
     { action: 'nat64', type: r.below(2) },
     { action: 'vxlan_encap', definition: outerHeaders(r, port(r.pick([0, 8472])), { item: 'vxlan', vni: r.below(3) }) },
@@ -236,16 +266,28 @@ function changes(r, has) {
       [{ action: 'mplsogre_decap', definition: bare('eth', 'ipv4', 'gre', 'mpls') }, link],
       [{ action: 'mplsoudp_decap', definition: bare('eth', 'ipv4', 'udp', 'mpls') }, link],
       [{ action: 'raw_decap', definition: bare('eth', 'ipv4', 'udp', 'gtp') }, link],
+      [
+        { action: 'l2_decap', definition: bare('eth') },
+        { action: 'raw_encap', definition: outerHeaders(r, port(2152), { item: 'gtp', teid: 1 }) },
+      ],
     ]),
+    [
+      {
+        action: 'raw_decap',
+        definition: bare('eth', ...r.pick([['ipv4', 'gre'], ['ipv4', 'l2tpv3oip'], ['mpls'], ['ipv4'], ['ipv6']])),
+      },
+      ...(r.chance(0.5) ? [{ ...link, definition: [{ ...link.definition[0], type: 0 }] }] : []),
+    ],
   ];
 }
 
 /** Copies never jump, so that loops cannot multiply them. */
-function randomFates(r, egress, ports) {
+function randomFates(r, direction, { ports, kernel }) {
   const sending = () =>
     r.pick([
       { action: 'port_id', id: r.below(ports) },
       { action: 'port_id', original: 1 },
+      ...(kernel ? [{ action: 'send_to_kernel' }] : []),
       { action: 'represented_port', ethdev_port_id: r.below(ports) },
     ]);
   const [func, types] = [
@@ -269,43 +311,65 @@ function randomFates(r, egress, ports) {
     [{ action: 'drop' }],
     [{ action: 'passthru' }],
     ...jumps,
+    [
+      {
+        action: 'jump_to_table_index',
+        table: TABLES.findIndex((name) => direction[name]),
+        index: r.below(INDEXED_RULES + 2),
+      },
+    ],
     [sending()],
     [sending()],
-    ...(egress ? [] : receiving),
+    ...(direction.egress ? [] : receiving),
   ]);
 }
 
-export function randomRule(r, packet, ports) {
-  const pattern = randomPattern(r, packet, ports);
+/** `kernel` says that the ports have kernel devices. */
+export function randomActions(r, { pattern, ...direction }, ports, kernel) {
   const has = (...names) => pattern.some(({ item }) => names.includes(item));
-  const direction = r.pick([
-    { transfer: true },
-    { transfer: true, ingress: !has('invert') },
-    { ingress: true },
-    { egress: true },
-  ]);
   const loose = has('invert', 'raw', 'any');
   const groups = r.times(r.below(4), () => r.pick(loose || r.chance(0.3) ? bookkeeping(r) : changes(r, has)));
   if (has('nvgre') && !loose && r.chance(0.5)) groups.unshift({ action: 'nvgre_decap' });
   const actions = groups.filter((each, n) => groups.findIndex(({ action }) => action === each.action) === n);
   for (const action of [
     { action: 'count' },
-    ...randomFates(r, direction.egress, ports).filter(({ action }) => !loose || action !== 'rss'),
+    ...randomFates(r, direction, { ports, kernel }).filter(({ action }) => !loose || action !== 'rss'),
   ])
     actions.splice(r.below(actions.length + 1), 0, action);
-  return {
-    ...direction,
-    group: r.pick([0, 0, 0, 1, 2]),
-    priority: r.pick([0, 0, 1, 2 ** 32 - 1]),
-    pattern,
-    actions: actions.flat(),
-  };
+  return actions.flat();
+}
+
+export function randomRule(r, packet, ports, kernel = false) {
+  const pattern = randomPattern(r, packet, ports);
+  const direction = r.pick([
+    { transfer: true },
+    { transfer: true, ingress: pattern.every(({ item }) => item !== 'invert') },
+    { ingress: true },
+    { egress: true },
+  ]);
+  const rule = { ...direction, group: r.pick([0, 0, 0, 1, 2]), priority: r.pick([0, 0, 1, 2 ** 32 - 1]), pattern };
+  return { ...rule, actions: randomActions(r, rule, ports, kernel) };
+}
+
+function prepareTables({ flow, templates }, port) {
+  flow.configure(port, { queues: 1, queueSize: 16 });
+  const queue = flow.queue(port, 0);
+  const patternTemplates = [templates.createPattern(port, { pattern: [] })];
+  const actionTemplates = [templates.createActions(port, { actions: [{ action: 'mark' }] })];
+  for (const [id, direction] of TABLES.entries()) {
+    const options = { id, [direction]: true, group: 10 + port, capacity: INDEXED_RULES + 1, insertion: 'index' };
+    templates.createTable(port, { ...options, patternTemplates, actionTemplates });
+    for (let index = 0; index < INDEXED_RULES; index++)
+      queue.create(id, { index, actions: [{ action: 'mark', id: 10 + index }] });
+  }
+  queue.pull(TABLES.length * INDEXED_RULES);
 }
 
 /** Makes what random rules name. The meters' buckets are empty. */
 export function prepare(weir, port) {
   weir.flex.create(port, 0, FLEX_ITEM);
-  for (const [id, actions] of SHARED_LISTS.entries()) weir.indirect.create(port, { id, actions });
+  for (const [id, actions] of indirectActions().entries()) weir.indirect.create(port, { id, actions });
+  prepareTables(weir, port);
   weir.meters.addProfile(port, 0, { algorithm: 'srtcm_rfc2697', cir: 0, cbs: 0, ebs: 0, packetMode: true });
   weir.meters.addPolicy(port, 0, { green: [{ action: 'drop' }], red: SHARED_LISTS.flat() });
   weir.meters.create(port, 0, { profile: 0, policy: 0, shared: true });

@@ -20,6 +20,7 @@ import { Arena } from '../../src/memory/arena.js';
 import { HEADROOM } from '../../src/memory/frame-pool.js';
 import { Flag, Packet } from '../../src/memory/packet.js';
 import { ROOT, Root } from '../../src/memory/root.js';
+import { toPortSpec } from '../../src/ports/spec.js';
 import { expectBalanced } from './cli.js';
 
 class DirectConnection extends Connection {
@@ -73,6 +74,8 @@ export class Rig {
       workers: 1,
       ...options,
     });
+    // A kernel device is an array like any other port here.
+    for (const id of settings.limits.kernelPorts) if (id !== undefined) settings.ports[id] = toPortSpec('null');
     const thread = new EventEmitter();
     const controller = new Controller(arena, settings, (event) => thread.emit('message', event));
     controller.datapath.replaying = true;
@@ -123,7 +126,7 @@ export class Rig {
    * Passes packets through, and returns those that were sent. A packet is its bytes, or `{ bytes, length, missing, time }`,
    * where the bytes past `length` lie in the frame but are not part of the packet, and a capture cut off `missing` more.
    */
-  send(packets, port = 0) {
+  send(packets, port = 0, prepare = undefined) {
     const { arena, frames } = this.context;
     let next = 0;
     if (this.wholeBursts) arena.set32(ROOT, Root.oneAtATime, 0);
@@ -146,6 +149,7 @@ export class Rig {
         arena.set32(packet, Packet.missing, missing);
         arena.set64(packet, Packet.time, time);
       }
+      prepare?.(list, count);
       return count;
     };
     const label = (list, count) => {
@@ -157,6 +161,13 @@ export class Rig {
     this.sent = [];
     while (next < packets.length && !stage.paused) stage.run();
     return this.sent;
+  }
+
+  /** The frames as an AF_XDP port in copy mode hands them on. */
+  finishChecksums(packets) {
+    return this.send(packets, 0, (list, count) => this.context.kernels.finishChecksums(list, count)).map(
+      ({ bytes }) => bytes,
+    );
   }
 
   /** As the control thread does once the rules have been left alone. Returns whether group 0 has a tree. */
@@ -181,6 +192,12 @@ export class Rig {
     this.sent = [];
     for (const manager of this.managers) manager.flush();
     return this.sent;
+  }
+
+  /** The bytes that come out for some packets, under one rule. */
+  under(pattern, actions, ...packets) {
+    this.script(`flow flush 0\nflow create 0 ingress pattern ${pattern} / end actions ${actions} / end`);
+    return this.send(packets).map(({ bytes }) => bytes);
   }
 
   /** The one packet that comes out, if any does. */

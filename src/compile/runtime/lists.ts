@@ -4,6 +4,7 @@ import { Outlet, WorkerRecord } from '../../memory/worker-record.js';
 import { type I32, type I64, load32, load64, max } from '../../wasm/expression.js';
 import type { FunctionBuilder, Label, Local } from '../../wasm/function.js';
 import { load128 } from '../../wasm/vector.js';
+import { wireLength } from '../metadata.js';
 
 export const burstOf = (worker: I32): I32 => worker.add(WorkerRecord.burst.offset);
 
@@ -38,7 +39,7 @@ export function surveyBurst(f: FunctionBuilder, worker: I32, count: I32): I32 {
     eachPacket(f, burstOf(worker), count, (packet) => {
       different.goIf(routeOf(packet).ne(route));
       different.goIf(get(packet, Packet.rxPort).ne(port));
-      longest.set(max(f.let('length', get(packet, Packet.length)), longest));
+      longest.set(max(f.let('length', wireLength(packet)), longest));
     });
     bound.set(longest.add(1));
   });

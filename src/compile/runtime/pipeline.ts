@@ -3,18 +3,18 @@
  * all rule sets: it gathers the packets that are in one group, and calls the parts that the group's records name.
  */
 
-import { GroupRecord, List, NO_RULE_SINCE_PASSTHRU, RuleRecord, TableRecord } from '../../classify/records.js';
+import { GroupRecord, List, NO_RULE, NO_RULE_SINCE_PASSTHRU, RuleRecord, TableRecord } from '../../classify/records.js';
 import type { Direction } from '../../flow/shape.js';
 import { get, put, tally } from '../../memory/access.js';
 import { Extras, Flag, Packet, Stage } from '../../memory/packet.js';
 import { Port, ROOT, Root, Rulebook } from '../../memory/root.js';
 import { PortCounters, WorkerRecord } from '../../memory/worker-record.js';
-import { atomicLoad32, type I32, load32, select } from '../../wasm/expression.js';
+import { atomicLoad32, type I32, i32, load32, select } from '../../wasm/expression.js';
 import type { Callee, FunctionBuilder, Label } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { load128, splat32 } from '../../wasm/vector.js';
 import { packetAt, setWinner, winnerAt } from '../key.js';
-import { extrasOf, firstGroup, portAt } from '../metadata.js';
+import { extrasOf, firstGroup, markDropped, portAt } from '../metadata.js';
 import { burstOf, eachPacket, surveyBurst } from './lists.js';
 
 /** `fallback` is for the packets that the ingress rules gave no queue. */
@@ -53,6 +53,19 @@ function noteRules(f: FunctionBuilder, worker: I32, group: I32, stop: I32): void
   });
 }
 
+/** A fragment that hides a header from a table might belong to a packet that one of its rules forbids (RFC 1858, RFC 7112). */
+function settleUndecided(f: FunctionBuilder, worker: I32, stop: I32, drop: I32): void {
+  put(f, worker, WorkerRecord.undecided, 0);
+  f.for(worker, stop, 4, (place, next) => {
+    const packet = f.let('packet', packetAt(place));
+    next.goIf(get(packet, Packet.flags).and(Flag.undecided).isZero());
+    put(f, packet, Packet.flags, get(packet, Packet.flags).xor(Flag.undecided));
+    next.goIf(drop.isZero());
+    markDropped(f, packet, 'fragment');
+    setWinner(f, place, i32(NO_RULE));
+  });
+}
+
 /** Finds the winner for each packet of the batch in one group, and runs its actions. */
 function defineVisit(module: ModuleBuilder, installParts: Callee, visited?: Callee): Callee {
   return module.function('visit', ['worker', 'group', 'stop'], (f, worker, group, stop) => {
@@ -64,14 +77,23 @@ function defineVisit(module: ModuleBuilder, installParts: Callee, visited?: Call
     put(f, worker, WorkerRecord.cold, 0);
     const tables = f.let('tables', atomicLoad32(group, GroupRecord.quickTables.offset));
     // A tree knows only each packet's best rule, and a packet that has been past a passthru rule may need another.
-    f.if(tables.isZero().or(get(worker, WorkerRecord.passed)), () =>
-      tables.set(atomicLoad32(group, GroupRecord.tables.offset)),
-    );
-    f.if(tables, () => {
-      catchUp();
-      f.for(tables, tables.add(get(tables, List.count).shl(2)), 4, (at) => {
-        const table = f.let('table', load32(at, List.entries.offset));
-        f.discard(module.callSlot(get(table, TableRecord.matcher), worker, table, stop));
+    const hasTree = f.let('hasTree', tables.ne(0).and(get(worker, WorkerRecord.passed).isZero()));
+    f.if(hasTree.isZero(), () => tables.set(atomicLoad32(group, GroupRecord.tables.offset)));
+    f.loop((again) => {
+      f.if(tables, () => {
+        catchUp();
+        f.for(tables, tables.add(get(tables, List.count).shl(2)), 4, (at) => {
+          const table = f.let('table', load32(at, List.entries.offset));
+          f.discard(module.callSlot(get(table, TableRecord.matcher), worker, table, stop));
+        });
+      });
+      f.if(get(worker, WorkerRecord.undecided), () => {
+        // A tree looks for ports whether or not a rule has any, so it is for the tables to say.
+        const retry = f.let('retry', hasTree);
+        settleUndecided(f, worker, stop, retry.isZero());
+        tables.set(atomicLoad32(group, GroupRecord.tables.offset));
+        hasTree.set(0);
+        again.goIf(retry);
       });
     });
     catchUp();

@@ -6,39 +6,15 @@ import { CACHE_LINE } from '../../memory/layout.js';
 import { Packet } from '../../memory/packet.js';
 import { PortCounters } from '../../memory/worker-record.js';
 import { TapeRecord } from '../../ports/pcap/tape.js';
-import { ANY_IP, ETHERNET, layer, WITH_PSEUDO_HEADER } from '../../protocol/catalogue.js';
-import type { Checksum } from '../../protocol/header.js';
-import { geneve } from '../../protocol/headers/geneve.js';
-import { udp } from '../../protocol/headers/transport.js';
-import { vxlan } from '../../protocol/headers/vxlan.js';
-import { type I32, i32, load16, load32, max } from '../../wasm/expression.js';
-import type { FunctionBuilder, Label } from '../../wasm/function.js';
+import { type I32, i32, load32, max } from '../../wasm/expression.js';
+import type { FunctionBuilder } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { load128, splat32 } from '../../wasm/vector.js';
-import { fold, pseudoHeaderSum, storeChecksum, sumBytes } from '../checksums.js';
-
-import { Position } from '../position.js';
+import { sumBytes } from '../checksums.js';
+import { wireLength } from '../metadata.js';
 import { eachPacket } from './lists.js';
 import { countersAt } from './pipeline.js';
-
-/**
- * A sender that leaves a checksum to its hardware puts the pseudo-header's sum in the field. Only such a checksum is
- * finished, so a corrupt packet stays corrupt. Returns the transport header.
- */
-function finishChecksum(f: FunctionBuilder, before: Position, done: Label): Position {
-  const [, ip, transport] = before.walk([ETHERNET, ANY_IP, { ...WITH_PSEUDO_HEADER, unfragmented: true }], done);
-  const { start, end } = transport;
-  transport.each((header) => {
-    const checksum = header.checksum as Checksum;
-    const pseudo = f.let('pseudo', 0);
-    ip.each((below) => pseudo.set(pseudoHeaderSum(f, below, ip.start, header, end.sub(start))));
-    f.if(fold(f, pseudo).eq(load16(start, checksum.at)), () => {
-      storeChecksum(f, start, checksum, sumBytes(f, start, end));
-      done.go();
-    });
-  });
-  return transport;
-}
+import { finishChecksum } from './unfinished.js';
 
 /** A frame's room is a whole number of lines, so a copy may as well finish its last. */
 function copyLines(f: FunctionBuilder, to: I32, from: I32, length: I32): void {
@@ -53,7 +29,7 @@ export function definePortKernels(module: ModuleBuilder): void {
 
   module.function('countSent', ['worker', 'port', 'list', 'count'], (f, worker, port, list, count) => {
     const bytes = f.let('bytes', 0);
-    eachPacket(f, list, count, (packet) => bytes.increase(get(packet, Packet.length)));
+    eachPacket(f, list, count, (packet) => bytes.increase(wireLength(packet)));
     const counters = f.let('counters', countersAt(worker, port));
     tally(f, counters, PortCounters.txPackets, count);
     tally(f, counters, PortCounters.txBytes, bytes);
@@ -88,16 +64,7 @@ export function definePortKernels(module: ModuleBuilder): void {
   });
 
   module.function('finishChecksums', ['list', 'count'], (f, list, count) =>
-    eachPacket(f, list, count, (packet, done) => {
-      // In a tunnel it is the inner checksum that is left, and the outer one already allows for its final value.
-      const outer = finishChecksum(f, Position.of(f, packet), done);
-      outer.each((header) => header === udp || done.go());
-      outer.ifNext([layer(geneve)], (tunnel) => {
-        finishChecksum(f, tunnel, done);
-        done.go();
-      });
-      finishChecksum(f, outer.enter({ headers: [vxlan], anySelector: true }, done), done);
-    }),
+    eachPacket(f, list, count, (packet) => finishChecksum(f, packet)),
   );
 
   module.function('playTape', ['list', 'count', 'record'], (f, list, count, record) => {

@@ -11,7 +11,7 @@ import type { FunctionBuilder } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { load128 } from '../../wasm/vector.js';
 import { symmetricHash } from '../flow-hash.js';
-import { portAt } from '../metadata.js';
+import { portAt, wireLength } from '../metadata.js';
 import { Position } from '../position.js';
 import { recogniseUsual } from '../usual.js';
 import { burstOf, copyList, eachPacket, outletAt, sortBurst, surveyBurst } from './lists.js';
@@ -20,7 +20,7 @@ import { countersAt } from './pipeline.js';
 /** An MTU leaves out the Ethernet header and up to two tags. */
 function checkMtu(f: FunctionBuilder, packet: I32): void {
   const allowed = f.let('allowed', get(portAt(get(packet, Packet.txPort)), Port.mtu).add(eth.size));
-  f.if(get(packet, Packet.length).gt(allowed), () => {
+  f.if(wireLength(packet).gt(allowed), () => {
     const refusal = f.let('refusal', get(portAt(get(packet, Packet.txPort)), Port.refusal));
     f.block((counted) => {
       counted.goIf(refusal);
@@ -30,7 +30,7 @@ function checkMtu(f: FunctionBuilder, packet: I32): void {
         allowed.increase(vlan.size);
       }
     });
-    f.if(get(packet, Packet.length).gt(allowed).and(get(packet, Packet.stage).le(Stage.egress)), () => {
+    f.if(wireLength(packet).gt(allowed).and(get(packet, Packet.stage).le(Stage.egress)), () => {
       put(f, packet, Packet.stage, Stage.dropped);
       put(f, packet, Packet.drop, select(refusal, refusal, Drop['too-big']));
     });
@@ -61,10 +61,10 @@ export function defineRouting(module: ModuleBuilder): void {
     const bytes = f.let('bytes', 0);
     eachPacket(f, burstOf(worker), count, (packet) => {
       const length = f.let('length', get(packet, Packet.length));
+      bytes.increase(length.add(get(packet, Packet.missing)));
       f.store128(packet, Packet.source.offset, fresh);
       put(f, packet, Packet.flags, recogniseUsual(f, f.let('data', get(packet, Packet.data)), length));
       f.if(stamped.isZero(), () => put(f, packet, Packet.time, now));
-      bytes.increase(length);
     });
     put(f, worker, WorkerRecord.fresh, 1);
     const counters = f.let('counters', countersAt(worker, port));

@@ -4,13 +4,14 @@
  */
 import { get, put } from '../../memory/access.js';
 import { Connection, Peer, TCP_STATES } from '../../memory/action-state.js';
-import { ConntrackState } from '../../memory/packet.js';
+import { ConntrackState, Packet } from '../../memory/packet.js';
 import { ANY_IP, ETHERNET, layer } from '../../protocol/catalogue.js';
-import { bits } from '../../protocol/header.js';
+import { bits, type Length } from '../../protocol/header.js';
 import { tcp } from '../../protocol/headers/transport.js';
 import { type I32, i32, load8, max, select } from '../../wasm/expression.js';
 import type { FunctionBuilder, Label } from '../../wasm/function.js';
 import { readBits } from '../fields.js';
+import { lengthOf } from '../header-checks.js';
 import { writeMetadata } from '../metadata.js';
 import type { PacketEditor } from '../packet-editor.js';
 import type { Position } from '../position.js';
@@ -136,13 +137,15 @@ export function track(editor: PacketEditor, address: I32, direction: I32): void 
     'result',
     select(get(connection, Connection.enable), i32(ConntrackState.bad), ConntrackState.disabled),
   );
-  editor.within([ETHERNET, ANY_IP, { ...layer(tcp), unfragmented: true }], (header, refused) => {
+  editor.within([ETHERNET, ANY_IP, { ...layer(tcp), unfragmented: true, reach: tcp.size }], (header, refused) => {
     const read = (offset: number, width: number): I32 => f.let('field', readBits(f, header.start, bits(offset, width)));
     const [seq, ack, flags, window] = [read(32, 32), read(64, 32), read(104, 8), read(112, 16)];
     const has = (flag: number): I32 => flags.and(flag).ne(0);
     const side = (isOriginal: I32): I32 =>
       f.let('side', connection.add(select(isOriginal, i32(Connection.orig.offset), Connection.rply.offset)));
-    const end = f.let('end', seq.add(header.end.sub(header.after)).add(has(SYN)).add(has(FIN)));
+    const last = select(get(editor.packet, Packet.missing), header.limit, header.end);
+    const size = last.sub(header.start).sub(lengthOf(f, header.start, tcp.length as Length));
+    const end = f.let('end', seq.add(size).add(has(SYN)).add(has(FIN)));
     const segment = {
       f,
       connection,

@@ -1,8 +1,8 @@
 /** The steps that change fields where they are. */
 
 import type { Edit, Place } from '../../flow/shape.js';
-import { ETHERNET } from '../../protocol/catalogue.js';
-import type { Bits, Header } from '../../protocol/header.js';
+import { ETHERNET, reaching } from '../../protocol/catalogue.js';
+import { type Bits, endOf, type Header } from '../../protocol/header.js';
 import { eth } from '../../protocol/headers/ethernet.js';
 import { type I32, i32, i64, load8, load16, load32 } from '../../wasm/expression.js';
 import { readBits, writeBits } from '../fields.js';
@@ -28,7 +28,7 @@ function readSource(editor: PacketEditor, { source, width }: Modify): { pieces: 
     return { pieces: [f.let('source', readMetadata(editor, source).shr(source.shift))], present: i32(1) };
   const [pieces, present] = [piecesOf(source.bits).map(() => f.let('source', 0)), f.let('present', 0)];
   const { found } = editor.locate(source.guard ?? []);
-  editor.within(source.layers, (header, absent) => {
+  editor.within(reaching(source.layers, endOf(source.bits)), (header, absent) => {
     const base = header.baseOf(source.bits, absent);
     for (const [n, bits] of piecesOf(source.bits).entries()) pieces[n].set(readBits(f, base, bits));
     present.set(found);

@@ -8,8 +8,7 @@ import { Counter } from '../../memory/counter-pool.js';
 import { Extras, Flag, Packet, QuotaState } from '../../memory/packet.js';
 import { WorkerRecord } from '../../memory/worker-record.js';
 import { ANY_IP, ETHERNET } from '../../protocol/catalogue.js';
-import { BRIDGED_ETHERNET } from '../../protocol/headers/ethernet.js';
-import { atomicAdd64, type I32, i32, i64, select } from '../../wasm/expression.js';
+import { atomicAdd64, type I32, i32, i64, min, select } from '../../wasm/expression.js';
 import { extrasOf, setFlag, wireLength, writeMetadata } from '../metadata.js';
 import type { PacketEditor } from '../packet-editor.js';
 import { track } from './conntrack.js';
@@ -17,7 +16,7 @@ import { edit, writeMasked } from './edits.js';
 import { decide } from './fates.js';
 import { relabel } from './labels.js';
 import { meter } from './meter.js';
-import { translate } from './nat64.js';
+import { translate } from './nat64/index.js';
 import { decapsulate, encapsulate } from './tunnels.js';
 
 type Compilers = { [Kind in Step['do']]: (editor: PacketEditor, step: Step & { do: Kind }) => void };
@@ -54,7 +53,10 @@ const COMPILERS: Compilers = {
     const { f } = editor;
     const is = (name: (typeof QUOTA_MODES)[number]): I32 => editor.integer(mode).eq(QUOTA_MODES.indexOf(name));
     const cost = f.let('cost', select(is('l2'), wireLength(editor.packet), is('packet')));
-    editor.within([ETHERNET, ANY_IP], (ip) => cost.set(select(is('l3'), ip.end.sub(ip.start), cost)));
+    editor.within([ETHERNET, ANY_IP], (ip) => {
+      const end = min(ip.limit, get(editor.packet, Packet.data).add(wireLength(editor.packet)));
+      cost.set(select(is('l3'), end.sub(ip.start), cost));
+    });
     const left = atomicAdd64(
       editor.stateAt(editor.integer(quota), Quota.SIZE),
       Quota.left.offset,
@@ -127,5 +129,5 @@ function compileSteps(editor: PacketEditor, steps: readonly Step[]): void {
 
 export function compileList(editor: PacketEditor, steps: readonly Step[]): void {
   compileSteps(editor, steps);
-  if (editor.firstType) editor.abandonIf(editor.firstType.ne(BRIDGED_ETHERNET), 'no-link-header');
+  if (editor.firstType) editor.abandonIf(editor.isBare(), 'no-link-header');
 }

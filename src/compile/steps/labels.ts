@@ -5,11 +5,14 @@ import type { Bits } from '../../protocol/header.js';
 import { eth, vlan } from '../../protocol/headers/ethernet.js';
 import { ipv6, ipv6Extension } from '../../protocol/headers/ipv6.js';
 import { mpls } from '../../protocol/headers/others.js';
-import { type I32, i32, load8, load16, load32, load64, swap16, swap32 } from '../../wasm/expression.js';
+import { type I32, i32, isOneOf, load8, load16, load32, load64, swap16, swap32 } from '../../wasm/expression.js';
 import type { Label, Local } from '../../wasm/function.js';
 import { readBits, store16BigEndian } from '../fields.js';
+import { hasStopsLeft, IPV6_ADDRESS_SIZE, lastStopOfIpv6 } from '../ip.js';
 import type { PacketEditor } from '../packet-editor.js';
+import { isType } from '../payload.js';
 import type { Position } from '../position.js';
+import { notingEndPoints } from '../pseudo-header.js';
 
 const MACS = 12;
 const HOP_BY_HOP = 0;
@@ -27,8 +30,7 @@ function moveMacs(editor: PacketEditor, from: I32, by: number): I32 {
 function afterTags(ethernet: Position): I32 {
   const { f } = ethernet;
   const at = f.let('afterTags', ethernet.after);
-  const isTag = (vlan.selectedBy.ethertype ?? []).map((type) => swap16(load16(at.sub(2))).eq(type));
-  f.while(isTag.reduce((any, one) => any.or(one)).and(at.add(vlan.size).le(ethernet.end)), () =>
+  f.while(isType(swap16(load16(at.sub(2))), vlan).and(at.add(vlan.size).le(ethernet.end)), () =>
     at.increase(vlan.size),
   );
   return at;
@@ -58,9 +60,7 @@ function stepOverExtensions(
   const { f } = ip;
   const [at, named] = [f.let('extension', ip.after), f.let('named', ip.start.add(ipv6.fields.proto.offset / 8))];
   const size = load8(at, 1).add(1).shl(3);
-  const isExtension = (ipv6Extension.selectedBy.ip ?? [])
-    .map((type) => load8(named).eq(type))
-    .reduce((any, one) => any.or(one));
+  const isExtension = isOneOf(load8(named), ipv6Extension.selectedBy.ip);
   f.block((there) =>
     f.loop((again) => {
       there.goIf(isExtension.isZero());
@@ -75,10 +75,59 @@ function stepOverExtensions(
   return { at, named, size };
 }
 
-function changePayloadLength(editor: PacketEditor, ip: Position, by: I32): void {
-  const length = editor.f.let('payloadLength', readBits(editor.f, ip.start, ipv6.fields.length).add(by));
-  editor.abandonIf(length.gt(0xffff), 'too-big');
-  store16BigEndian(editor.f, ip.start, ipv6.fields.length.offset / 8, length);
+/** Adds room at an extension header, or removes one, and keeps the payload length and the checksum above right. */
+function changingExtensions(editor: PacketEditor, ip: Position, by: I32, edit: () => void): void {
+  const { f } = editor;
+  const packet = { header: ipv6, start: ip.start, end: ip.end };
+  const mendAbove = notingEndPoints(f, packet);
+  const stated = f.let('stated', readBits(f, ip.start, ipv6.fields.length));
+  // A length that was not stated stays so.
+  f.if(stated.or(ip.after.eq(ip.end)), () => {
+    editor.abandonIf(stated.add(by).gt(0xffff), 'too-big');
+    store16BigEndian(f, ip.start, ipv6.fields.length.offset / 8, stated.add(by));
+  });
+  edit();
+  mendAbove({ ...packet, start: ip.start.sub(by) });
+}
+
+function pushExtension(
+  editor: PacketEditor,
+  ip: Position,
+  step: Extract<Restructuring, { do: 'pushExtension' }>,
+  absent: Label,
+): void {
+  const { f } = editor;
+  const { at, named } = stepOverExtensions(ip, absent, (type) =>
+    step.type === HOP_BY_HOP ? i32(0) : type.eq(HOP_BY_HOP),
+  );
+  const next = f.let('next', load8(named));
+  changingExtensions(editor, ip, i32(step.size), () => {
+    f.store(1, named, 0, step.type);
+    editor.splice(at, i32(step.size));
+    f.copy(at.sub(step.size), 0, editor.data, step.bytes, step.size);
+    f.store(1, at.sub(step.size), 0, next);
+  });
+}
+
+/** Without its routing header a packet goes straight to the last stop. If that cannot be told, the header stays. */
+function removeExtension(editor: PacketEditor, ip: Position, wanted: I32, absent: Label): void {
+  const { f } = editor;
+  const { at, named, size } = stepOverExtensions(ip, absent, (type) => type.ne(wanted));
+  absent.goIf(load8(named).ne(wanted));
+  const [last, first] = [f.let('lastStop', 0), f.let('firstByte', IPV6_ADDRESS_SIZE)];
+  f.if(hasStopsLeft(f, wanted, at), () => {
+    const stop = lastStopOfIpv6(f, at, f.let('after', at.add(size)), absent);
+    last.set(stop.at);
+    first.set(stop.shared);
+  });
+  const change = f.let('change', i32(0).sub(size));
+  changingExtensions(editor, ip, change, () => {
+    f.for(first, IPV6_ADDRESS_SIZE, 1, (n) =>
+      f.store(1, ip.start.add(n), ipv6.fields.dst.offset / 8, load8(last.add(n))),
+    );
+    f.store(1, named, 0, load8(at));
+    editor.splice(at, change);
+  });
 }
 
 export function relabel(
@@ -109,27 +158,10 @@ export function relabel(
       });
       break;
     case 'pushExtension':
-      editor.within(step.layers, (ip, absent) => {
-        const { at, named } = stepOverExtensions(ip, absent, (type) =>
-          step.type === HOP_BY_HOP ? i32(0) : type.eq(HOP_BY_HOP),
-        );
-        const next = f.let('next', load8(named));
-        changePayloadLength(editor, ip, i32(step.size));
-        f.store(1, named, 0, step.type);
-        editor.splice(at, i32(step.size));
-        f.copy(at.sub(step.size), 0, editor.data, step.bytes, step.size);
-        f.store(1, at.sub(step.size), 0, next);
-      });
+      editor.within(step.layers, (ip, absent) => pushExtension(editor, ip, step, absent));
       break;
     case 'removeExtension':
-      editor.within(step.layers, (ip, absent) => {
-        const { at, named, size } = stepOverExtensions(ip, absent, (type) => type.ne(editor.integer(step.type)));
-        absent.goIf(load8(named).ne(editor.integer(step.type)));
-        const change = f.let('change', i32(0).sub(size));
-        changePayloadLength(editor, ip, change);
-        f.store(1, named, 0, load8(at));
-        editor.splice(at, change);
-      });
+      editor.within(step.layers, (ip, absent) => removeExtension(editor, ip, editor.integer(step.type), absent));
   }
   editor.forgetHeaders({ keepsChecksums: step.do === 'pushVlan' || step.do === 'popVlan' });
 }

@@ -4,8 +4,8 @@ import { RssRecord } from '../../memory/action-state.js';
 import { FROM_APPLICATION, Packet } from '../../memory/packet.js';
 import { type I32, i32, load8, load32 } from '../../wasm/expression.js';
 import type { Label } from '../../wasm/function.js';
-import { isFragment } from '../computed.js';
 import { isWholeBytes, readBits } from '../fields.js';
+import { isFragment } from '../ip.js';
 import { writeMetadata } from '../metadata.js';
 import type { PacketEditor } from '../packet-editor.js';
 

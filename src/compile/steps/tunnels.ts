@@ -1,21 +1,73 @@
+/** The steps that put headers before a packet, and take them away. */
 import type { Encapsulation, Restructuring } from '../../flow/shape.js';
 import { get, put } from '../../memory/access.js';
 import { Packet } from '../../memory/packet.js';
-import { selectors } from '../../protocol/catalogue.js';
+import { ANY_IP, etherTypeOf, layer, protocolOf, selectors } from '../../protocol/catalogue.js';
 import type { Bits, Header } from '../../protocol/header.js';
-import { BRIDGED_ETHERNET, eth } from '../../protocol/headers/ethernet.js';
-import { ipv4 } from '../../protocol/headers/ipv4.js';
-import { ipv6 } from '../../protocol/headers/ipv6.js';
-import { mpls } from '../../protocol/headers/others.js';
-import { type I32, i32, load8, swap16 } from '../../wasm/expression.js';
+import { BRIDGED_ETHERNET, eth, vlan } from '../../protocol/headers/ethernet.js';
+import { gre } from '../../protocol/headers/gre.js';
+import { udp } from '../../protocol/headers/transport.js';
+import { ERSPAN } from '../../protocol/headers/wrappers.js';
+import { type I32, i32, min, swap16 } from '../../wasm/expression.js';
 import type { FunctionBuilder, Local } from '../../wasm/function.js';
-import { adjustChecksum, pseudoHeaderSum, storeChecksum, sumBytes, sumWords } from '../checksums.js';
-import { differs, readBits, store16BigEndian, writeBits } from '../fields.js';
+import { addressSum, adjustChecksum, pseudoHeaderSum, storeChecksum, sumBytes, sumWords } from '../checksums.js';
+import { readBits, store16BigEndian, writeBits } from '../fields.js';
 import { ENTROPY, encapsulationHash } from '../flow-hash.js';
+import { checkHeader } from '../header-checks.js';
+import { beforeIp, isPartial } from '../ip.js';
+import { wireLength } from '../metadata.js';
 import type { PacketEditor } from '../packet-editor.js';
+import { guessType, isType, PAYLOADS, type Payload, readType, stepOver } from '../payload.js';
+import type { Position } from '../position.js';
+import { applyMarks, copyEcn, innerEcn, noteMarks } from './ecn.js';
 
-const PAYLOADS = [eth, ipv4, ipv6, mpls];
-export const etherTypeOf = (header: Header): number => header.selectedBy.ethertype?.[0] ?? 0;
+/** What a packet is to be cut down to. */
+type Remainder = Payload & { readonly limit: Local };
+
+const isIp = ({ addresses }: Header): boolean => addresses !== undefined;
+
+const remainderOf = ({ f, after, end, limit }: Position, type: Local): Remainder => ({
+  type,
+  at: f.let('inner', after),
+  end: f.let('end', end),
+  limit: f.let('limit', limit),
+});
+
+/** Padding belongs to a frame, so an IP packet that has lost its Ethernet header is as long as it says. */
+function dropPadding(f: FunctionBuilder, { type, at, end, limit }: Remainder): void {
+  for (const ip of ANY_IP.headers) {
+    f.block((other) => {
+      other.goIf(isType(type, ip).isZero());
+      const span = { start: at, after: f.let('after', at), end: f.let('end', end), limit: f.let('stated', limit) };
+      checkHeader(f, ip, span, other);
+      limit.set(min(span.limit, limit));
+    });
+  }
+}
+
+function cutTo({ f, packet }: PacketEditor, { at, end, limit }: Remainder): void {
+  end.set(min(limit, end));
+  f.if(get(packet, Packet.missing), () =>
+    put(f, packet, Packet.missing, min(limit.sub(end), get(packet, Packet.missing))),
+  );
+  put(f, packet, Packet.length, end.sub(at));
+  put(f, packet, Packet.data, at);
+}
+
+/** Tags belong to an Ethernet header too, so any that one has left behind go when the new headers do not announce them. */
+function dropTags(editor: PacketEditor, firstType: I32): void {
+  const { f } = editor;
+  const type = f.let('firstType', firstType);
+  f.block((untagged) => {
+    untagged.goIf(isType(type, vlan).isZero());
+    const rest = remainderOf(editor.frame(), f.let('type', type));
+    stepOver(f, [vlan], rest, untagged);
+    dropPadding(f, rest);
+    cutTo(editor, rest);
+    type.set(rest.type);
+  });
+  editor.firstType = type;
+}
 
 function announce(f: FunctionBuilder, header: Header, start: I32, type: I32): void {
   const by = header.next?.by as Bits;
@@ -28,14 +80,16 @@ function announce(f: FunctionBuilder, header: Header, start: I32, type: I32): vo
   }
 }
 
-export function encapsulate(editor: PacketEditor, { bytes, size, headers, entropy, announces }: Encapsulation): void {
-  const { f, packet, firstType } = editor;
-  const inner = f.let('inner', get(packet, Packet.length));
+export function encapsulate(editor: PacketEditor, step: Encapsulation): void {
+  const { f, packet } = editor;
+  const { bytes, size, headers, entropy, announces } = step;
+  if (editor.firstType && !step.carriesTags) dropTags(editor, editor.firstType);
+  const [inner, frame] = [f.let('inner', wireLength(packet)), editor.frame()];
   const measured = headers.find(({ header }) => header.extent);
   if (measured)
     editor.abandonIf(inner.gt(0xffff - (size - measured.at - (measured.header.extent?.base ?? 0))), 'too-big');
-  const hash =
-    entropy && f.let('entropy', ENTROPY[entropy.field](encapsulationHash(f, editor.frame(), Boolean(firstType))));
+  const hash = entropy && f.let('entropy', ENTROPY[entropy.field](encapsulationHash(f, frame)));
+  const ecn = headers.some(({ header }) => isIp(header)) && innerEcn(frame);
 
   const start = editor.grow(i32(size));
 
@@ -44,19 +98,19 @@ export function encapsulate(editor: PacketEditor, { bytes, size, headers, entrop
   else if (hash) store16BigEndian(f, start, entropy.at, hash);
   for (const [n, { header, at, checksummed }] of [...headers.entries()].reverse()) {
     const { extent, checksum } = header;
-    const [own, below, announcing] = [start.add(at), headers[n - 1], announces && n === headers.length - 1];
-    if (announcing) announce(f, header, own, firstType ?? i32(BRIDGED_ETHERNET));
+    const [own, announcing] = [start.add(at), announces && n === headers.length - 1];
+    if (announcing) announce(f, header, own, editor.firstType ?? i32(BRIDGED_ETHERNET));
     if (extent) store16BigEndian(f, start, at + extent.bits.offset / 8, inner.add(size - at - extent.base));
+    if (ecn && isIp(header)) copyEcn(f, header, own, ecn);
     if (!checksum || !checksummed) continue;
     if (checksum.covers === 'header' && !announcing) adjustChecksum(f, own, checksum, swap16(inner));
     else {
       f.store(2, own, checksum.at, 0);
-      const pseudo =
-        checksum.pseudoHeader && below
-          ? pseudoHeaderSum(f, below.header, start.add(below.at), header, inner.add(size - at))
-          : i32(0);
-      const sum =
-        checksum.covers === 'header' ? sumWords(own, 0, header.size) : sumBytes(f, own, start.add(size).add(inner));
+      const ip = checksum.pseudoHeader && headers.slice(0, n).findLast((below) => isIp(below.header));
+      const pseudo = ip
+        ? pseudoHeaderSum(f, addressSum(ip.header, start.add(ip.at)), protocolOf(header), inner.add(size - at))
+        : i32(0);
+      const sum = checksum.covers === 'header' ? sumWords(own, 0, header.size) : sumBytes(f, own, frame.end);
       storeChecksum(f, own, checksum, pseudo.add(sum));
     }
   }
@@ -64,58 +118,74 @@ export function encapsulate(editor: PacketEditor, { bytes, size, headers, entrop
   editor.forgetHeaders();
 }
 
-/** Where no field says what follows, what does not look like IP is Ethernet. */
-function guessType(f: FunctionBuilder, type: Local, at: I32, end: I32): void {
-  type.set(BRIDGED_ETHERNET);
-  f.if(at.lt(end), () => {
-    for (const [version, ip] of [
-      [4, ipv4],
-      [6, ipv6],
-    ] as const)
-      f.if(load8(at).shr(4).eq(version), () => type.set(etherTypeOf(ip)));
-  });
+/** Of a fragment only a part of the inner packet is there, and Weir does not reassemble. */
+function removeIp(editor: PacketEditor, ip: Position, marks: Local): void {
+  if (!ip.known.usual) editor.abandonIf(isPartial(ip), 'fragment');
+  noteMarks(ip, marks);
 }
 
-function readType(f: FunctionBuilder, type: Local, header: Header, start: I32): void {
-  const by = header.next?.by;
-  if (typeof by === 'number' && header.next?.space === 'ethertype') type.set(by);
-  else if (typeof by !== 'object') return;
-  else if ('peek' in by) {
-    if (by.lastLabel) f.if(differs(f, start, by.lastLabel, 1), () => type.set(etherTypeOf(mpls)));
-  } else if (header.next?.space === 'ethertype') type.set(readBits(f, start, by));
-  else {
-    for (const payload of PAYLOADS) {
-      for (const number of selectors(header, payload))
-        f.if(differs(f, start, by, number).isZero(), () => type.set(etherTypeOf(payload)));
+/** What follows the length in a UDP header is no part of its payload (RFC 9868). */
+function removeUdp({ f, start }: Position, { at, limit }: Remainder): void {
+  const stated = f.let('stated', start.add(readBits(f, start, udp.extent?.bits as Bits)));
+  f.if(stated.ge(at), () => limit.set(min(stated, limit)));
+}
+
+/** Finds what follows the last header that is removed. What only continues that header goes with it. */
+function identify(editor: PacketEditor, last: Position, rest: Remainder): void {
+  const { f } = editor;
+  const { type, at, end, limit } = rest;
+  const nothing = f.detour(() => editor.abandonIf(i32(1), 'no-link-header'));
+  last.each((header) => {
+    readType(f, header, last.start, rest, nothing);
+    if (header.name === gre.name) stepOver(f, ERSPAN, rest, nothing);
+  });
+  f.if(type.isZero(), () => {
+    if (last.headers.some(({ next }) => next?.space === 'ip' && next.skips)) {
+      last.ifNext([layer(...PAYLOADS)], (inner) => {
+        at.set(inner.start);
+        inner.each((header) => type.set(etherTypeOf(header)));
+      });
     }
-  }
+    f.if(type.isZero(), () => type.set(guessType(f, at, end, limit)));
+  });
+  dropPadding(f, rest);
 }
 
 export function decapsulate(
   editor: PacketEditor,
   { layers, otherwise }: Extract<Restructuring, { do: 'decapsulate' }>,
 ): void {
-  const { f, packet } = editor;
+  const { f } = editor;
   const leavesEthernet =
     !editor.firstType && layers[layers.length - 1].headers.every(({ next }) => next?.by === BRIDGED_ETHERNET);
-  const type = leavesEthernet ? undefined : f.let('firstType', editor.firstType ?? i32(BRIDGED_ETHERNET));
-  const cut = (start: I32, end: I32): void => {
-    if (type) guessType(f, type, start, end);
-    put(f, packet, Packet.length, end.sub(start));
-    put(f, packet, Packet.data, start);
-  };
-  const {
-    found,
-    positions: [frame],
-  } = editor.locate(layers);
+  const [type, marks] = [f.let('firstType', editor.firstType ?? i32(BRIDGED_ETHERNET)), f.let('marks', 0)];
+  const { found, positions } = editor.locate(layers);
+  const [frame] = positions;
   editor.within(layers, (last) => {
-    cut(last.after, last.end);
-    if (type) last.each((header) => readType(f, type, header, last.start));
+    const rest = remainderOf(last, type);
+    for (const position of positions.slice(1)) {
+      position.each((header) => header.name === udp.name && removeUdp(position, rest));
+      if (position.headers.every(isIp)) removeIp(editor, position, marks);
+    }
+    if (!leavesEthernet) identify(editor, last, rest);
+    cutTo(editor, rest);
   });
-  if (otherwise)
-    f.if(found.isZero().and(frame.start.add(otherwise).le(frame.end)), () =>
-      cut(frame.start.add(otherwise), frame.end),
-    );
-  editor.firstType = type;
+  if (otherwise) {
+    f.if(found.isZero().and(frame.start.add(otherwise).le(frame.end)), () => {
+      const rest = remainderOf(frame, type);
+      rest.at.increase(otherwise);
+      frame.ifNext([...beforeIp(frame), ANY_IP], (ip, stays) => {
+        stays.goIf(ip.start.ge(rest.at));
+        removeIp(editor, ip, marks);
+      });
+      if (!leavesEthernet) {
+        type.set(guessType(f, rest.at, rest.end, rest.limit));
+        dropPadding(f, rest);
+      }
+      cutTo(editor, rest);
+    });
+  }
+  editor.firstType = leavesEthernet ? undefined : type;
   editor.forgetHeaders();
+  if (layers.some(({ headers }) => headers.every(isIp))) applyMarks(editor, marks);
 }

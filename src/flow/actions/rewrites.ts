@@ -1,5 +1,5 @@
 /** The actions that change a field of the outermost headers. */
-import { ANY_IP, ETHERNET, type Layer, layer, TCP_OR_UDP } from '../../protocol/catalogue.js';
+import { ANY_IP, ETHERNET, type Layer, layer, WITH_PORTS } from '../../protocol/catalogue.js';
 import { type Format, integer, type StoredField } from '../../protocol/header.js';
 import { eth, vlan } from '../../protocol/headers/ethernet.js';
 import { ipv4 } from '../../protocol/headers/ipv4.js';
@@ -80,8 +80,8 @@ export const REWRITE_ACTIONS = [
       }
     },
   }),
-  editor(['set_tp_src', 'port'], TCP_OR_UDP, udp.fields.src, 'Sets the outermost TCP or UDP source port'),
-  editor(['set_tp_dst', 'port'], TCP_OR_UDP, udp.fields.dst, 'Sets the outermost TCP or UDP destination port'),
+  editor(['set_tp_src', 'port'], WITH_PORTS, udp.fields.src, 'Sets the outermost TCP, UDP or SCTP source port'),
+  editor(['set_tp_dst', 'port'], WITH_PORTS, udp.fields.dst, 'Sets the outermost TCP, UDP or SCTP destination port'),
   editor(['inc_tcp_seq', 'value'], layer(tcp), SEQUENCE, 'Adds to the outermost TCP sequence number', 'add'),
   editor(['dec_tcp_seq', 'value'], layer(tcp), SEQUENCE, 'Subtracts from the outermost TCP sequence number', 'sub'),
   editor(

@@ -64,7 +64,7 @@ export const RSS = defineAction({
   plan(p, action) {
     if (p.direction === 'egress') p.refuse('chooses an Rx queue, so an egress rule cannot use it');
     const { func, level, types } = settleRss(action);
-    const choices = hashChoices(types, level, p.outermost(ANY_IP), p.layers);
+    const choices = hashChoices(types, level, p.known(ANY_IP.headers.map(({ name }) => name)), p.layers);
     const config = p.reference('rss', (each, scope) => scope.intern(settleRss(each)));
     p.fate({ do: 'rss', config, function: func, choices, port: types.includes('port') });
   },

@@ -1,5 +1,6 @@
 /** The actions that add and remove headers. */
-import { ETHERNET, type Layer, layer } from '../../protocol/catalogue.js';
+import { ETHERNET, type Layer, layer, selectors } from '../../protocol/catalogue.js';
+import { eth, vlan } from '../../protocol/headers/ethernet.js';
 import { nvgre } from '../../protocol/headers/gre.js';
 import { ipv6 } from '../../protocol/headers/ipv6.js';
 import { udp } from '../../protocol/headers/transport.js';
@@ -51,9 +52,11 @@ function shapeOf({ bytes, headers }: BuiltHeaders): Omit<Encapsulation, 'do' | '
     : flowId && ({ at: flowId.at + 7, field: 'flowId' } as const);
   const { header, at } = headers[headers.length - 1];
   const by = header.next?.by;
-  const announces =
-    typeof by === 'object' && 'offset' in by && header !== udp && getBits(bytes.subarray(at), by) === 0n;
-  return { size: bytes.length, headers, entropy, announces };
+  const next = typeof by === 'object' && 'offset' in by ? Number(getBits(bytes.subarray(at), by)) : undefined;
+  const announces = header !== udp && next === 0;
+  const isLink = header === eth || header === vlan;
+  const carriesTags = (isLink && announces) || selectors(header, vlan).includes(next ?? 0);
+  return { size: bytes.length, headers, entropy, announces, carriesTags };
 }
 
 function encapsulation<const Name extends string>(

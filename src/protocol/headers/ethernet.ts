@@ -10,7 +10,7 @@ export const eth = defineHeader({
   fields: { dst: macAddress(0), src: macAddress(48), type: integer(96, 16), has_vlan: followedBy('vlan') },
   defaultMask: ['dst', 'src'],
   // Under MPLS nothing says what follows, so a pattern that names eth there is taken at its word.
-  selectedBy: { ethertype: [BRIDGED_ETHERNET], gpe: [3], nibble: [...Array(16).keys()] },
+  selectedBy: { ethertype: [BRIDGED_ETHERNET], ip: [143], gpe: [3], nibble: [...Array(16).keys()] },
   next: { space: 'ethertype', by: bits(96, 16), skips: ['vlan'] },
 });
 

@@ -27,8 +27,9 @@ export const ipv4 = defineHeader({
   tuple: ['src', 'dst', 'proto'],
   selectedBy: { ethertype: [0x0800], ip: [4], gpe: [1], ppp: [0x21], nibble: [4] },
   next: { space: 'ip', by: bits(72, 8) },
-  fragment: { part: bits(50, 14), offset: bits(51, 13) },
+  fragment: { part: bits(50, 14), more: bits(50, 1), offset: bits(51, 13) },
   checksum: { at: 10, covers: 'header' },
+  ecn: bits(14, 2),
   addresses: bits(96, 64),
 });
 

@@ -1,5 +1,7 @@
 import { bits, defineHeader, followedBy, integer, ipv6Address, type Successor } from '../header.js';
 
+export const NO_NEXT_HEADER = 59;
+
 const nextHeaderAt = (offset: number): Successor => ({
   space: 'ip',
   by: bits(offset, 8),
@@ -27,6 +29,7 @@ export const ipv6 = defineHeader({
   tuple: ['src', 'dst', 'proto'],
   selectedBy: { ethertype: [0x86dd], ip: [41], gpe: [2], ppp: [0x57], nibble: [6] },
   next: nextHeaderAt(48),
+  ecn: bits(10, 2),
   addresses: bits(64, 256),
 });
 
@@ -50,7 +53,7 @@ export const ipv6Fragment = defineHeader({
   defaultMask: ['next_hdr'],
   selectedBy: { ip: [44] },
   next: nextHeaderAt(0),
-  fragment: { offset: bits(16, 13) },
+  fragment: { more: bits(31, 1), offset: bits(16, 13) },
 });
 
 export const ipv6Routing = defineHeader({

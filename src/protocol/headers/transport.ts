@@ -36,4 +36,5 @@ export const sctp = defineHeader({
   defaultMask: ['src', 'dst'],
   tuple: ['src', 'dst'],
   selectedBy: { ip: [132] },
+  crcAt: 8,
 });

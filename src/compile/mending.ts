@@ -1,0 +1,111 @@
+/** Code that changes a field of a header, and with it everything that depends on the field. */
+import type { Bits, Header, StoredField } from '../protocol/header.js';
+import { type I32, load32 } from '../wasm/expression.js';
+import type { FunctionBuilder, Label, Local } from '../wasm/function.js';
+import { adjustChecksum, changeOf, fold, mendChecksum } from './checksums.js';
+import { crcChange } from './crc32c.js';
+import type { Position } from './position.js';
+import { followInQuote, notingEndPoints, quotedAddresses } from './pseudo-header.js';
+
+export type Target = Pick<StoredField, 'offset' | 'width' | 'inside'>;
+
+/** Positions that are valid where `found` is not 0. The first is that of the frame. */
+export interface Path {
+  readonly positions: readonly Position[];
+  readonly found: I32;
+  /** Not 0 where a later fragment holds what the last layer needs. */
+  readonly undecided?: I32;
+}
+
+export interface Rewrite {
+  readonly path: Path;
+  /** The way on to TCP or UDP, if the field may be an address. */
+  readonly transport?: Path;
+  bitsOf(header: Header): Target;
+  change(base: I32, header: Header): void;
+}
+
+const overlaps = (a: Bits, b: Bits): boolean => a.offset < b.offset + b.width && b.offset < a.offset + a.width;
+export const isAddress = (header: Header, bits: Bits): boolean =>
+  Boolean(header.addresses && overlaps(header.addresses, bits));
+export const lastOf = ({ positions }: Path): Position => positions[positions.length - 1];
+
+/** Takes a header's checksum through a change. */
+type Mend = (start: I32, checksum: Header['checksum'], change: I32) => void;
+
+/** Runs `edit`, which changes an address and returns the change, and mends the layer above. */
+function readdress(ip: Position, header: Header, transport: Path, edit: () => I32, mend: Mend, total: Local): void {
+  const { f } = ip;
+  const above = lastOf(transport);
+  const directly = (): void => {
+    const change = edit();
+    above.each(({ checksum }) => mend(above.start, checksum, change));
+  };
+  if (ip.known.usual) directly();
+  else {
+    f.if(transport.found.and(above.start.eq(ip.start.add(header.size))), directly, () => {
+      const packet = { header, start: ip.start, end: ip.end };
+      const [mendAbove, sides] = [notingEndPoints(f, packet), quotedAddresses(f, packet)];
+      edit();
+      total.increase(mendAbove());
+      f.if(sides, () => followInQuote(f, packet, sides));
+    });
+  }
+}
+
+/** Runs `edit`, which changes one word of a header with a CRC, and mends that. Returns the change in the CRC. */
+function keepingCrc({ f, start, limit }: Position, crcAt: number, bits: Bits, edit: () => void): I32 {
+  const word = (bits.offset >> 5) * 4;
+  const old = f.let('old', load32(start, word));
+  edit();
+  const flipped = crcChange(f, old.xor(load32(start, word)), limit.sub(start).sub(word));
+  return changeOf(f, start, { offset: crcAt * 8, width: 32 }, () =>
+    f.store(4, start, crcAt, load32(start, crcAt).xor(flipped)),
+  );
+}
+
+/** A change as a checksum sees it that starts this many bytes away. After an odd number, the bytes of each word swap. */
+const seenFrom = (f: FunctionBuilder, change: I32, distance: I32): I32 => fold(f, change).shl(distance.and(1).shl(3));
+
+/** Rewrites the last header of a path that was found, or branches to `absent` if that lacks the field. */
+export function rewrite({ path, transport, bitsOf, change }: Rewrite, absent: Label): void {
+  const target = lastOf(path);
+  const { f } = target;
+  const tunnels = path.positions
+    .flatMap((position) => [position.known.cover ?? [], position].flat())
+    .slice(1, -1)
+    .filter((below) => below.headers.some(({ checksum }) => checksum?.covers === 'payload'));
+
+  target.each((header) => {
+    const bits = bitsOf(header);
+    const base = target.baseOf(bits, absent);
+    if (!header.checksum && !header.crcAt && !isAddress(header, bits) && tunnels.length === 0) {
+      change(base, header);
+      return;
+    }
+    // A tunnel's checksum covers the inner checksums too, so their changes add up on the way out.
+    const total = f.let('total', 0);
+    const mend: Mend = (start, checksum, by) => {
+      if (checksum && tunnels.length === 0) adjustChecksum(f, start, checksum, by);
+      else if (checksum) total.increase(mendChecksum(f, start, checksum, by));
+    };
+    const edit = (): I32 => {
+      const own = changeOf(f, base, bits, () => change(base, header));
+      total.increase(own);
+      mend(target.start, header.checksum, own);
+      return own;
+    };
+    if (transport && isAddress(header, bits)) readdress(target, header, transport, edit, mend, total);
+    else if (header.crcAt) total.increase(keepingCrc(target, header.crcAt, bits, edit));
+    else edit();
+
+    for (const tunnel of tunnels.toReversed()) {
+      tunnel.each(({ checksum }) => {
+        if (checksum?.covers !== 'payload') return;
+        const distance = base.sub(tunnel.start);
+        const mended = mendChecksum(f, tunnel.start, checksum, f.let('seen', seenFrom(f, total, distance)));
+        total.increase(seenFrom(f, mended, distance));
+      });
+    }
+  });
+}
