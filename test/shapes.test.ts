@@ -85,7 +85,7 @@ test('what is in use or on its way keeps its code and its settings while others 
 
   for (let n = 0; n < 20; n++) {
     const rss = { action: 'rss', key: n.toString(16).padStart(80, '0') };
-    const id = flow.create(1, { ...marking(n), actions: [...actionsOf(n), rss] });
+    const id = flow.create(1, { ingress: true, pattern: patternOf(8 * n), actions: [...actionsOf(n), rss] });
     expect(weir.trace(1, PACKET).visits[0].actions.at(-1).action).toBe('rss');
     flow.destroy(1, id);
     weir.client.lessee.renew();
