@@ -16,10 +16,11 @@ import type { Device } from '../ports/device.js';
 import { UsageError } from '../ports/spec.js';
 import { chooseLayout, isReplay, type Layout } from './layout.js';
 import type { Settings } from './options.js';
-import { coresOf, homeNode, placementWarnings, rankCpus, surveyMachine } from './placement.js';
+import { bindingQuota, coresOf, homeNode, placementWarnings, rankCpus, surveyMachine } from './placement.js';
 import { Wiring } from './wiring.js';
 
 const RING_CAPACITY = 2048;
+const SPIN_NANOSECONDS = 100_000;
 /** For each worker: its cache, its burst, and the rings that lead to and from it. */
 const FRAMES_PER_WORKER = 4096;
 
@@ -55,9 +56,13 @@ export class Datapath {
     this.warnings = this.replaying ? [] : placementWarnings(machine, cpus);
     const home = homeNode(machine, cpus);
     if (home !== undefined) preferNode(heap.arena, home);
+    // Under a quota, time that is spent in spinning is taken from the packets that come later in the period.
+    const spin = bindingQuota(machine, cpus) ? 0 : SPIN_NANOSECONDS;
 
     // What JavaScript touches for each packet comes first, where addresses are small integers.
-    const records = Array.from({ length: threads }, (_, n) => this.createRecord(Math.max(0, n - layout.ioWorkers)));
+    const records = Array.from({ length: threads }, (_, n) =>
+      this.createRecord(Math.max(0, n - layout.ioWorkers), spin),
+    );
     const held = devices.reduce((sum, { framesHeld }) => sum + framesHeld, 0);
     // AF_XDP locks every frame in memory. Otherwise one costs nothing until it is used.
     this.queueFrames =
@@ -128,12 +133,13 @@ export class Datapath {
     for (const { wake } of this.plans) libc.close(wake);
   }
 
-  private createRecord(counterCopy: number): number {
+  private createRecord(counterCopy: number, spin: number): number {
     const { heap } = this;
     const record = heap.allocate(WorkerRecord.SIZE);
     // Fixed, so that a replay gives the same result on every run.
     heap.arena.set64(record, WorkerRecord.random, BigInt(counterCopy) << 48n);
     heap.arena.set32(record, WorkerRecord.counterOffset, counterCopy * COUNTER_STRIDE);
+    heap.arena.set32(record, WorkerRecord.spin, spin);
     return record;
   }
 

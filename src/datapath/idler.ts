@@ -8,7 +8,6 @@ import type { WorkerPlan } from './plan.js';
 import type { Stage } from './stages.js';
 
 const SECOND = 1e9;
-const SPIN = 100_000;
 /** For work that is waiting on something that will not wake us: a full ring, an empty pool, the kernel's completions. */
 const NAP = 200_000;
 const SLEEP = 250_000_000;
@@ -17,6 +16,7 @@ const MOST_QUEUES = MAX_PORTS * 1024;
 /** What a worker does when a turn found nothing: it spins for a moment, and then sleeps until it is needed. */
 export class Idler {
   private readonly descriptors: PollSet;
+  private readonly longestSpin: number;
   /** Nanoseconds within the second, or -1 while there is work. */
   private since = -1;
   /** The same, up to which idle time has been counted. */
@@ -30,6 +30,7 @@ export class Idler {
     private readonly plan: WorkerPlan,
   ) {
     this.descriptors = new PollSet(MOST_QUEUES + 1);
+    this.longestSpin = context.arena.get32(context.worker, WorkerRecord.spin);
   }
 
   worked(packets: number): void {
@@ -45,7 +46,7 @@ export class Idler {
     const now = this.context.readClock();
     if (this.since < 0) this.since = this.counted = now;
     this.countIdle(now);
-    this.drowsy = (now < this.since ? now - this.since + SECOND : now - this.since) >= SPIN;
+    this.drowsy = (now < this.since ? now - this.since + SECOND : now - this.since) >= this.longestSpin;
     if (this.plan.crowded) libc.schedYield();
     return this.drowsy;
   }
