@@ -3,11 +3,13 @@
 import { spawnSync } from 'node:child_process';
 import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { dirname, join } from 'node:path';
+import { dirname, join, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { Command } from 'commander';
+import { type Build, openBuild } from './builds.js';
 import { drawChart } from './chart.js';
 import { describeMachine, formatResult, type Result, resultOf } from './report.js';
-import type { Scratch, Workload } from './workload.js';
+import { scratchIn, type Workload } from './workload.js';
 import { C_LOOP_WORKLOADS } from './workloads/c-loops.js';
 import { CHURN_WORKLOADS } from './workloads/churn.js';
 import { CLOSED_LOOP_WORKLOADS } from './workloads/closed-loop.js';
@@ -44,23 +46,32 @@ function lacks(need: string): boolean {
   return need === 'data' ? !process.env.WEIR_DATA : spawnSync('sh', ['-c', 'command -v "$0"', need]).status !== 0;
 }
 
-async function measure(workload: Workload, rounds: number, samples: number): Promise<Result> {
-  const folder = mkdtempSync(join(tmpdir(), 'weir-bench-'));
-  const file: Scratch = (name, content) => {
-    if (content !== undefined) writeFileSync(join(folder, name), content);
-    return join(folder, name);
-  };
+async function measure(workload: Workload, folder: string, rounds: number, samples: number): Promise<Result> {
+  const { weir, peer } = workload.prepare(scratchIn(folder));
+  const [ours, theirs]: number[][] = [[], []];
+  for (let round = 0; round < rounds; round++) {
+    ours.push(...(await weir(samples)));
+    if (peer && !workload.slowStart) theirs.push(...(await peer(samples)));
+    else if (peer && round === (rounds - 1) >> 1) theirs.push(...(await peer(samples * rounds)));
+  }
+  return resultOf(workload, ours, theirs);
+}
+
+/** The two take turns to go first, so that neither gains from a machine that drifts. */
+async function compare(
+  other: string,
+  ...[workload, folder, rounds, samples]: Parameters<typeof measure>
+): Promise<Result> {
+  const builds: Build[] = [];
   try {
-    const { weir, peer } = workload.prepare(file);
-    const [ours, theirs]: number[][] = [[], []];
-    for (let round = 0; round < rounds; round++) {
-      ours.push(...(await weir(samples)));
-      if (peer && !workload.slowStart) theirs.push(...(await peer(samples)));
-      else if (peer && round === (rounds - 1) >> 1) theirs.push(...(await peer(samples * rounds)));
-    }
-    return resultOf(workload, ours, theirs);
+    for (const checkout of [fileURLToPath(new URL('..', import.meta.url)), resolve(other)])
+      builds.push(await openBuild(checkout, workload.name, folder));
+    const figures: number[][] = [[], []];
+    for (let round = 0; round < rounds; round++)
+      for (const n of round % 2 ? [1, 0] : [0, 1]) figures[n].push(...(await builds[n].contender(samples)));
+    return resultOf({ ...workload, peer: 'the other build', target: undefined }, figures[0], figures[1]);
   } finally {
-    rmSync(folder, { recursive: true });
+    for (const build of builds) build.close();
   }
 }
 
@@ -68,10 +79,11 @@ const program = new Command('npm run bench --')
   .argument('[names...]', `workloads, or the starts of their names: ${WORKLOADS.map(({ name }) => name).join(', ')}`)
   .option('--rounds <n>', 'how often each contender is started', Number, 3)
   .option('--samples <n>', 'measurements in each round', Number, 2)
+  .option('--against <checkout>', 'compare with the build in another checkout, and not with the peers')
   .option('--json <file>', 'where the results go', 'bench/results/latest.json')
   .option('--chart <file>', 'where their chart goes', 'bench/results/latest.svg')
   .parse();
-const { rounds, samples, json, chart } = program.opts();
+const { rounds, samples, against, json, chart } = program.opts();
 const chosen = WORKLOADS.filter(
   ({ name }) => program.args.length === 0 || program.args.some((start) => name.startsWith(start)),
 );
@@ -85,15 +97,19 @@ console.log(`${machine}\n`);
 const results: Result[] = [];
 for (const workload of chosen) {
   const missing = workload.needs.filter(lacks).map((need) => (need === 'data' ? 'WEIR_DATA' : need));
+  const folder = mkdtempSync(join(tmpdir(), 'weir-bench-'));
   try {
     if (missing.length > 0) console.log(`${workload.title}\n  skipped: needs ${missing.join(' and ')}`);
     else {
-      results.push(await measure(workload, workload.rounds ?? rounds, samples));
+      const job = [workload, folder, workload.rounds ?? rounds, samples] as const;
+      results.push(await (against ? compare(against, ...job) : measure(...job)));
       console.log(formatResult(results[results.length - 1]));
     }
   } catch (error) {
     console.log(`${workload.title}\n  FAILED: ${error}`);
     process.exitCode = 1;
+  } finally {
+    rmSync(folder, { recursive: true });
   }
 }
 for (const path of [json, chart]) mkdirSync(dirname(path), { recursive: true });

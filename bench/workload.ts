@@ -1,4 +1,6 @@
 /** A workload is one job, done by Weir and by a peer on the same core. */
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 
 /** Sets up, warms up, measures `samples` times, checks the work, and cleans up. */
 export type Contender = (samples: number) => Promise<number[]>;
@@ -21,3 +23,10 @@ export interface Workload {
 }
 
 export type Scratch = (name: string, content?: string | Uint8Array) => string;
+
+export const scratchIn =
+  (folder: string): Scratch =>
+  (name, content) => {
+    if (content !== undefined) writeFileSync(join(folder, name), content);
+    return join(folder, name);
+  };
