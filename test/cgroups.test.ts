@@ -5,6 +5,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { allowedCpus } from '../src/linux/thread.js';
 import { start, WEIR } from './support/cli.js';
 import { needs } from './support/needs.js';
+import { IN_GUEST } from './support/pace.js';
 
 const TOP = '/sys/fs/cgroup';
 const IS_UNIFIED = existsSync(`${TOP}/cgroup.controllers`);
@@ -19,6 +20,7 @@ function makeGroup(folder, settings = {}) {
 function outerGroup(context, controller, settings) {
   needs(context, 'root');
   const top = IS_UNIFIED ? TOP : `${TOP}/${controller}`;
+  if (IN_GUEST) writeFileSync(`${top}/cgroup.subtree_control`, `+${controller}`);
   const isOffered = IS_UNIFIED
     ? readFileSync(`${top}/cgroup.subtree_control`, 'utf8').split(/\s/).includes(controller)
     : existsSync(top);

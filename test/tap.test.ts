@@ -23,6 +23,7 @@ import {
 } from '../tools/packets.js';
 import { start, until, WEIR } from './support/cli.js';
 import { openLab } from './support/hosts.js';
+import { linuxFrom } from './support/needs.js';
 import { Rig } from './support/rig.js';
 import { scratch } from './support/scratch.js';
 import { inside, int, le16, openTap, sendFrame, sendSegmented } from './support/sockets.js';
@@ -148,6 +149,8 @@ test('with offload, frames are those that the kernel makes without it', async (c
   const ports = ['on', 'off'].flatMap((name) => [`tap:${name},offload=${name},mtu=2000`, `pcap:tx=${file(name)}`]);
   const job = await start(['--port', ...ports, '--workers', '1'], lab);
   const seen = [];
+  // Earlier kernels refuse UDP_SEGMENT on a device without checksum offload.
+  const bundlesUdp = linuxFrom('6.11');
   for (const name of ['on', 'off']) {
     const setup = `link set ${name} address 02:00:00:00:00:01
       address add 10.9.0.1/24 dev ${name}
@@ -162,7 +165,7 @@ test('with offload, frames are those that the kernel makes without it', async (c
           sendFrame(device, unfinished(frame, from, at), { kind, size: kind && 1000, from, at });
         }
       }
-      sendSegmented('10.9.0.2', DATA, 1000);
+      if (bundlesUdp) sendSegmented('10.9.0.2', DATA, 1000);
       sendFrame(name, LAST);
     });
     seen.push(await written(file(name)));
@@ -177,7 +180,7 @@ test('with offload, frames are those that the kernel makes without it', async (c
     return join(frame.subarray(0, 18), frame.subarray(36, 40), frame.subarray(42)).toString('hex');
   };
   expect(seen[0].map(comparable)).toEqual(seen[1].map(comparable));
-  expect(seen[0]).toHaveLength(2 * (7 * 4 + 3) + 4);
+  expect(seen[0]).toHaveLength(2 * (7 * 4 + 3) + (bundlesUdp ? 4 : 0));
   expect(seen[0][28].readUInt16BE(40)).toBe(0xffff);
 });
 
