@@ -1,11 +1,15 @@
 /** Code that changes a field of a header, and with it everything that depends on the field. */
+
+import { protocolOf, TCP_OR_UDP } from '../protocol/catalogue.js';
 import type { Bits, Header, StoredField } from '../protocol/header.js';
-import { type I32, load32 } from '../wasm/expression.js';
+import { tcp, udp } from '../protocol/headers/transport.js';
+import { type I32, i32, load32, select } from '../wasm/expression.js';
 import type { FunctionBuilder, Label, Local } from '../wasm/function.js';
 import { adjustChecksum, changeOf, fold, mendChecksum } from './checksums.js';
 import { crcChange } from './crc32c.js';
+import { differs, readBits } from './fields.js';
 import type { Position } from './position.js';
-import { followInQuote, notingEndPoints, quotedAddresses } from './pseudo-header.js';
+import { followAddresses, noteAddresses } from './pseudo-header.js';
 
 export type Target = Pick<StoredField, 'offset' | 'width' | 'inside'>;
 
@@ -19,38 +23,48 @@ export interface Path {
 
 export interface Rewrite {
   readonly path: Path;
-  /** The way on to TCP or UDP, if the field may be an address. */
-  readonly transport?: Path;
   bitsOf(header: Header): Target;
   change(base: I32, header: Header): void;
 }
 
 const overlaps = (a: Bits, b: Bits): boolean => a.offset < b.offset + b.width && b.offset < a.offset + a.width;
-export const isAddress = (header: Header, bits: Bits): boolean =>
+const isAddress = (header: Header, bits: Bits): boolean =>
   Boolean(header.addresses && overlaps(header.addresses, bits));
 export const lastOf = ({ positions }: Path): Position => positions[positions.length - 1];
 
 /** Takes a header's checksum through a change. */
 type Mend = (start: I32, checksum: Header['checksum'], change: I32) => void;
 
+/** 1 if TCP or UDP follows the fixed header at once, with its checksum. Then nothing but that depends on the addresses. */
+function isPlain({ f, start, after, end }: Position, { size, next, fragment }: Header, isUdp: Local): I32 {
+  const protocol = f.let('protocol', readBits(f, start, next?.by as Bits));
+  isUdp.set(protocol.eq(protocolOf(udp)));
+  const follows = isUdp.or(protocol.eq(protocolOf(tcp))).and(after.eq(start.add(size)));
+  const isWhole = after.add(select(isUdp, i32(udp.size), tcp.size)).le(end);
+  return f.let('isPlain', follows.and(isWhole).and(fragment ? differs(f, start, fragment.offset, 0).isZero() : 1));
+}
+
 /** Runs `edit`, which changes an address and returns the change, and mends the layer above. */
-function readdress(ip: Position, header: Header, transport: Path, edit: () => I32, mend: Mend, total: Local): void {
+function readdress(ip: Position, header: Header, edit: () => I32, mend: Mend, total: Local): void {
   const { f } = ip;
-  const above = lastOf(transport);
-  const directly = (): void => {
+  if (ip.known.usual) {
     const change = edit();
-    above.each(({ checksum }) => mend(above.start, checksum, change));
-  };
-  if (ip.known.usual) directly();
-  else {
-    f.if(transport.found.and(above.start.eq(ip.start.add(header.size))), directly, () => {
-      const packet = { header, start: ip.start, end: ip.end };
-      const [mendAbove, sides] = [notingEndPoints(f, packet), quotedAddresses(f, packet)];
-      edit();
-      total.increase(mendAbove());
-      f.if(sides, () => followInQuote(f, packet, sides));
-    });
+    ip.ifNext([TCP_OR_UDP], (above) => above.each(({ checksum }) => mend(above.start, checksum, change)));
+    return;
   }
+  const [packet, isUdp, noted] = [{ header, start: ip.start, end: ip.end }, f.let('isUdp', 0), f.let('noted', 0)];
+  const plain = isPlain(ip, header, isUdp);
+  f.if(plain.isZero(), () => noted.set(noteAddresses(f, packet)));
+  const change = edit();
+  const mendAs =
+    ({ checksum }: Header) =>
+    (): void =>
+      mend(ip.after, checksum, change);
+  f.if(
+    plain,
+    () => f.if(isUdp, mendAs(udp), mendAs(tcp)),
+    () => total.increase(followAddresses(f, packet, noted)),
+  );
 }
 
 /** Runs `edit`, which changes one word of a header with a CRC, and mends that. Returns the change in the CRC. */
@@ -68,7 +82,7 @@ function keepingCrc({ f, start, limit }: Position, crcAt: number, bits: Bits, ed
 const seenFrom = (f: FunctionBuilder, change: I32, distance: I32): I32 => fold(f, change).shl(distance.and(1).shl(3));
 
 /** Rewrites the last header of a path that was found, or branches to `absent` if that lacks the field. */
-export function rewrite({ path, transport, bitsOf, change }: Rewrite, absent: Label): void {
+export function rewrite({ path, bitsOf, change }: Rewrite, absent: Label): void {
   const target = lastOf(path);
   const { f } = target;
   const tunnels = path.positions
@@ -95,7 +109,7 @@ export function rewrite({ path, transport, bitsOf, change }: Rewrite, absent: La
       mend(target.start, header.checksum, own);
       return own;
     };
-    if (transport && isAddress(header, bits)) readdress(target, header, transport, edit, mend, total);
+    if (isAddress(header, bits)) readdress(target, header, edit, mend, total);
     else if (header.crcAt) total.increase(keepingCrc(target, header.crcAt, bits, edit));
     else edit();
 

@@ -5,12 +5,12 @@ import { get, put } from '../memory/access.js';
 import { type DropReason, Flag, Packet, Stage } from '../memory/packet.js';
 import { Port } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
-import { type Layer, reaching, TCP_OR_UDP } from '../protocol/catalogue.js';
+import { type Layer, reaching } from '../protocol/catalogue.js';
 import { endOf } from '../protocol/header.js';
 import { BRIDGED_ETHERNET } from '../protocol/headers/ethernet.js';
 import { type I32, i32, load32 } from '../wasm/expression.js';
 import { type Callee, call, type FunctionBuilder, type Label, type Local } from '../wasm/function.js';
-import { isAddress, lastOf, type Path, type Rewrite, rewrite } from './mending.js';
+import { lastOf, type Path, type Rewrite, rewrite } from './mending.js';
 import { markDropped, portAt, type Subject } from './metadata.js';
 import { isBare } from './payload.js';
 import { Position } from './position.js';
@@ -186,14 +186,11 @@ export class PacketEditor implements Subject {
     );
     const reach = reaching(layers, Math.max(...needed));
     const path = this.locate(reach);
-    const transport = headers.some((header) => isAddress(header, bitsOf(header)))
-      ? this.locate([...layers, TCP_OR_UDP])
-      : undefined;
     if (path.undecided) this.abandonIf(path.undecided, 'fragment');
     this.within(reach, (target, absent) => {
       // Mending a CRC takes the length of the whole packet.
       target.each(({ crcAt }) => crcAt && this.abandonIf(target.more, 'fragment'));
-      rewrite({ path, transport, bitsOf, change }, absent);
+      rewrite({ path, bitsOf, change }, absent);
     });
   }
 

@@ -104,17 +104,20 @@ export const mendUpperLayer = onIp('mendUpperLayer', ['change'], (ip, header, no
   return mendChecksum(f, field, { at: 0 }, change);
 });
 
+/** Mends the checksum above IP, given the end points from before an edit. Returns the change in that. */
+function mendSince(f: FunctionBuilder, ip: IpPacket, before: I32): I32 {
+  const [after, change] = [endPoints(f, ip), f.let('change', 0)];
+  // Where the destination has only now become unknown, it is most likely the same.
+  f.if(after.ne(before).and(after.xor(before).lt(UNKNOWN_DESTINATION)), () =>
+    change.set(mendUpperLayer(f, ip, changeBetween(before.and(0xffff), after.and(0xffff)))),
+  );
+  return change;
+}
+
 /** Call before an edit. What it returns mends the checksum above IP afterwards, and gives the change in that. */
 export function notingEndPoints(f: FunctionBuilder, ip: IpPacket): (edited?: IpPacket) => I32 {
   const before = endPoints(f, ip);
-  return (edited = ip) => {
-    const [after, change] = [endPoints(f, edited), f.let('change', 0)];
-    // Where the destination has only now become unknown, it is most likely the same.
-    f.if(after.ne(before).and(after.xor(before).lt(UNKNOWN_DESTINATION)), () =>
-      change.set(mendUpperLayer(f, edited, changeBetween(before.and(0xffff), after.and(0xffff)))),
-    );
-    return change;
-  };
+  return (edited = ip) => mendSince(f, edited, before);
 }
 
 /** The ICMP error that a packet holds, and the packet that this quotes. */
@@ -134,7 +137,7 @@ function mirrors({ addresses }: Header): { own: number; quoted: number; size: nu
 }
 
 /** A bit for each address of an ICMP error that its quote has too. */
-export const quotedAddresses = onIp('quotedAddresses', [], (ip, header, none) => {
+const quotedAddresses = onIp('quotedAddresses', [], (ip, header, none) => {
   const { quote } = errorIn(ip, header, none);
   const differences = ({ own, quoted, size }: ReturnType<typeof mirrors>[0]): I32 =>
     anyOf(chunks(size, 4).map(([at]) => load32(ip.start, own + at).xor(load32(quote.start, quoted + at))));
@@ -145,7 +148,7 @@ export const quotedAddresses = onIp('quotedAddresses', [], (ip, header, none) =>
  * Gives a quote the error's new addresses on those sides (RFC 5508, section 4.2), so that its receiver can find the
  * connection. The error's checksum takes up all the changes.
  */
-export const followInQuote = onIp('followInQuote', ['sides'], (ip, header, none, sides) => {
+const followInQuote = onIp('followInQuote', ['sides'], (ip, header, none, sides) => {
   const { f } = ip;
   const { message, quote } = errorIn(ip, header, none);
   const mendAbove = notingEndPoints(f, quote);
@@ -156,4 +159,20 @@ export const followInQuote = onIp('followInQuote', ['sides'], (ip, header, none,
   if (header.checksum) total.increase(mendChecksum(f, quote.start, header.checksum, total));
   adjustChecksum(f, message, icmp.checksum as Checksum, total.add(mendAbove()));
   return 0;
+});
+
+const SIDES_SHIFT = 24;
+
+/** What `followAddresses` needs to know of a packet as it was before its addresses changed. */
+export const noteAddresses = onIp('noteAddresses', [], ({ f, start, end }, header) => {
+  const packet = { header, start, end };
+  return endPoints(f, packet).or(quotedAddresses(f, packet).shl(SIDES_SHIFT));
+});
+
+/** Mends all that depends on a packet's addresses, after its own header. Returns the change that this makes to the packet. */
+export const followAddresses = onIp('followAddresses', ['noted'], ({ f, start, end }, header, _, noted) => {
+  const packet = { header, start, end };
+  const change = mendSince(f, packet, noted.and(2 ** SIDES_SHIFT - 1));
+  f.if(noted.shr(SIDES_SHIFT), () => followInQuote(f, packet, noted.shr(SIDES_SHIFT)));
+  return change;
 });

@@ -1,5 +1,6 @@
 import type { MessagePort } from 'node:worker_threads';
 import { runtimeModule } from '../compile/runtime/index.js';
+import { finishingPart } from '../compile/runtime/unfinished.js';
 import type { WorkerAddress, WorkerTask } from '../datapath/plan.js';
 import type { Limits } from '../flow/scope.js';
 import { preferHugePages, wipePages } from '../linux/pages.js';
@@ -12,7 +13,7 @@ import type { Device } from '../ports/device.js';
 import { createDevice } from '../ports/devices.js';
 import type { Log } from '../ports/port.js';
 import type { PortSpec } from '../ports/spec.js';
-import { optimise } from '../wasm/module.js';
+import { optimise, type Program } from '../wasm/module.js';
 import { claimCalls } from './claims.js';
 import { Commons } from './commons.js';
 import { Configurations } from './configurations.js';
@@ -51,7 +52,7 @@ export class Controller {
   private readonly configurations: Configurations;
   private readonly books: Books;
   private readonly handlers: Handlers;
-  private runtime?: WebAssembly.Module;
+  private runtime?: Program;
   private tracer?: Tracer;
   private startedAt?: number;
   private stoppedAt?: number;
@@ -80,6 +81,7 @@ export class Controller {
     }
     const commons = new Commons(heap, this.datapath, settings.queues);
     this.commons = commons;
+    for (const spec of settings.ports) this.prepareFor(spec);
     this.configurations = new Configurations(
       commons,
       this.ports,
@@ -92,6 +94,11 @@ export class Controller {
   /** The configuration that calls and flow queues change. */
   get engine(): FlowEngine {
     return this.configurations.current;
+  }
+
+  /** Gives the workers the code that only this kind of port needs. */
+  prepareFor({ type }: Pick<PortSpec, 'type'>): void {
+    if (type === 'xdp') this.commons.parts.permanent('finishing', finishingPart);
   }
 
   answer({ call, values }: Request): Answer {
@@ -126,6 +133,7 @@ export class Controller {
         return this.tracer.trace(port, frame, datapath.clock().now);
       },
       attachPort: (spec: PortSpec, wanted?: number): number => {
+        this.prepareFor(spec);
         const id = ports.attach(spec, wanted);
         ports.all[id].receivedBefore = books.portTotal(id, 'rxPackets');
         this.configurations.admitPorts();

@@ -14,7 +14,7 @@ import type { Reclaimer } from '../memory/reclaimer.js';
 import { ROOT, Root } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import { collectGarbage } from '../wasm/garbage.js';
-import { optimise } from '../wasm/module.js';
+import { optimise, type Program } from '../wasm/module.js';
 import type { Datapath } from './datapath.js';
 import { Pool, type Pooled } from './pool.js';
 import type { Workshop } from './workshop.js';
@@ -27,7 +27,7 @@ const PATIENCE_MILLISECONDS = 500;
 
 /** Its number is its slot. */
 export interface Part extends Pooled {
-  readonly module: WebAssembly.Module;
+  readonly module: Program;
 }
 
 export class Parts extends Pool<Part> {

@@ -22,7 +22,7 @@ import {
 import { MAX_PORTS, ROOT, Root } from '../memory/root.js';
 import { Outlet, outlet, PortCounters, portCounters, WorkerRecord } from '../memory/worker-record.js';
 import { type Dissected, dissect } from '../protocol/dissect.js';
-import { instantiate, optimise } from '../wasm/module.js';
+import { instantiate, optimise, type Program } from '../wasm/module.js';
 import type { FlowEngine } from './flow-engine.js';
 import { type Nearest, NearestRules } from './nearest-rule.js';
 import type { Part } from './parts.js';
@@ -182,7 +182,7 @@ export class Tracer {
   }
 
   /** `names` are those of the actions that a traced part reports. */
-  private install(part: Part, module: WebAssembly.Module, names: readonly string[] = []): void {
+  private install(part: Part, module: Program, names: readonly string[] = []): void {
     const slot = part.number;
     const env = {
       memory: this.engine.workshop.arena.memory,

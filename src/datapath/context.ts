@@ -8,7 +8,7 @@ import { TapPoint } from '../memory/tap.js';
 import { BURST, COPYING_BURST, LIST_CAPACITY, WorkerRecord } from '../memory/worker-record.js';
 import type { Log, PortContext } from '../ports/port.js';
 import type { WorkerTask } from './plan.js';
-import { type Kernels, Runtime } from './runtime.js';
+import { type Finishing, type Kernels, Runtime } from './runtime.js';
 import { Tap } from './tap.js';
 
 const CLOCK_MONOTONIC = 1;
@@ -62,6 +62,12 @@ export class WorkerContext implements PortContext {
     // A time of 0 is a valid one, so 1 is added to tell it from none.
     if (latest === 0n) arena.set64(worker, WorkerRecord.firstTime, timeOf(0) + 1n);
     if (timeOf(count - 1) >= latest) arena.set64(worker, WorkerRecord.latestTime, timeOf(count - 1) + 1n);
+  }
+
+  finishChecksums(list: number, count: number): void {
+    const { runtime } = this;
+    if (!runtime.finishing) runtime.installParts();
+    (runtime.finishing as Finishing).finishChecksums(list, count);
   }
 
   /** The most packets that a stage may take now. */

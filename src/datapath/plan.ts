@@ -1,7 +1,9 @@
 /** What a worker is told when it starts. All of it is plain data. */
+
 import type { MessagePort } from 'node:worker_threads';
 import type { FrameClass } from '../memory/frame-pool.js';
 import type { ReceiverHandle, TransmitterHandle } from '../ports/queues.js';
+import type { Program } from '../wasm/module.js';
 
 /** How to reach a worker. */
 export interface WorkerAddress {
@@ -60,7 +62,7 @@ export interface WorkerPlan extends WorkerAddress, TransmitRings {
 
 export interface WorkerTask {
   readonly memory: WebAssembly.Memory;
-  readonly runtime: WebAssembly.Module;
+  readonly runtime: Program;
   readonly frames: readonly FrameClass[];
   readonly replaying: boolean;
   readonly plan: WorkerPlan;
@@ -75,7 +77,7 @@ export interface PartUpdate {
   /** What `Root.parts` is with this change. */
   readonly version: number;
   /** One without a module is to be emptied. */
-  readonly slots: readonly { readonly slot: number; readonly module?: WebAssembly.Module }[];
+  readonly slots: readonly { readonly slot: number; readonly module?: Program }[];
   /** Whether the worker is to free the code of emptied slots at once. */
   readonly collect?: boolean;
 }

@@ -2,7 +2,7 @@ import { receiveMessageOnPort } from 'node:worker_threads';
 import type { Arena } from '../memory/arena.js';
 import { ROOT, Root } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
-import type { PortKernels } from '../ports/port.js';
+import type { PortContext, PortKernels } from '../ports/port.js';
 import { collectGarbage } from '../wasm/garbage.js';
 import { instantiate } from '../wasm/module.js';
 import type { PartUpdate, WorkerTask } from './plan.js';
@@ -34,13 +34,17 @@ export interface SchedulerKernels {
   abandon(scheduler: number, worker: number): void;
 }
 
-type PartExports = { run: () => number } | SchedulerKernels;
+export type Finishing = Pick<PortContext, 'finishChecksums'>;
+
+type PartExports = { run: () => number } | SchedulerKernels | Finishing;
 
 /** One worker's instances of the compiled code. */
 export class Runtime {
   readonly kernels: Kernels;
   /** It comes as a part, once a port has a tree. */
   scheduler?: SchedulerKernels;
+  /** So does this, before an AF_XDP port opens. */
+  finishing?: Finishing;
   private readonly table = new WebAssembly.Table({ element: 'anyfunc', initial: 0 });
 
   constructor(
@@ -72,8 +76,9 @@ export class Runtime {
     for (const { slot, module } of update.slots) {
       if (slot >= table.length) table.grow(slot + 1);
       const exports = module && instantiate<PartExports>(module, { memory: arena.memory, copyPacket });
-      if (exports && !('run' in exports)) this.scheduler = exports;
-      else table.set(slot, exports?.run ?? null);
+      if (!exports || 'run' in exports) table.set(slot, exports?.run ?? null);
+      else if ('finishChecksums' in exports) this.finishing = exports;
+      else this.scheduler = exports;
     }
     if (update.collect) collectGarbage();
     arena.set32(this.task.plan.record, WorkerRecord.parts, update.version);

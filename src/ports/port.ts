@@ -13,8 +13,6 @@ export interface PortKernels {
   /** Adds to a 64-bit counter in one store, so that no reader sees half of it. */
   add(counter: number, amount: number): void;
   countSent(worker: number, port: number, list: number, count: number): void;
-  /** Completes the checksums that a local sender left to hardware. */
-  finishChecksums(list: number, count: number): void;
   copyHandles: CopyHandles;
   /** The Internet checksum's sum, of words in the machine's order. */
   sum(start: number, end: number): number;
@@ -38,6 +36,8 @@ export interface PortContext {
   readonly log: Log;
   /** Runs something that may block for long without the worker counting as stalled. */
   patiently<T>(wait: () => T): T;
+  /** Completes the checksums that a local sender left to hardware. */
+  finishChecksums(list: number, count: number): void;
   /** Takes ownership of packets, and counts them as dropped. */
   drop(list: number, count: number, reason: DropReason): void;
   /** The same, for the one packet of a list that a receiver does not pass on. */

@@ -40,17 +40,19 @@ export interface Label {
 
 /** A function that others can call. Every parameter is an i32, and so is the result if there is one. */
 export interface Callee {
-  readonly index: number;
+  /** Its index. That of a module's own function is filled in last, because imports come before it. */
+  readonly index: Code;
 }
 
 export type Body = (f: FunctionBuilder, ...parameters: Local[]) => Operand | undefined | void;
 
-/** A function that is added to each module that calls it. */
-export interface Routine {
-  readonly title: string;
+interface Routine {
   readonly parameterNames: readonly string[];
   readonly body: Body;
 }
+
+/** Every subroutine, by the name under which modules import it. */
+export const ROUTINES = new Map<string, Routine>();
 
 /** Collects the statements of one function, in the order in which its methods are called. */
 export class FunctionBuilder {
@@ -62,7 +64,7 @@ export class FunctionBuilder {
 
   constructor(
     parameterNames: readonly string[],
-    readonly link: (routine: Routine) => Callee,
+    readonly link: (title: string, parameters: number) => Callee,
   ) {
     this.parameters = parameterNames.map((name) => new Local('i32', this.declare(name, 'i32'), this));
   }
@@ -195,17 +197,21 @@ export class FunctionBuilder {
 
 /** Calls a function for its result. */
 export function call(callee: Callee, ...values: Operand[]): I32 {
-  return new Int('i32', [values.map((value) => i32(value).code), 0x10, unsigned(callee.index)]);
+  return new Int('i32', [values.map((value) => i32(value).code), 0x10, callee.index]);
 }
 
 export type Subroutine = (f: FunctionBuilder, ...values: Operand[]) => Local;
 
-/** Keeps code for rare packets out of the loops that need it, and in one copy. Calling it gives a variable with its result. */
+/**
+ * Keeps code for rare packets out of the loops that need it. It is compiled once, as a module of its own that the others import.
+ * Calling it gives a variable with its result.
+ */
 export function subroutine(
   title: string,
   parameterNames: readonly string[],
   body: (f: FunctionBuilder, ...parameters: Local[]) => Operand,
 ): Subroutine {
-  const routine = { title, parameterNames, body };
-  return (f, ...values) => f.let(title, call(f.link(routine), ...values));
+  if (ROUTINES.has(title)) throw new Error(`there are two subroutines called ${title}`);
+  ROUTINES.set(title, { parameterNames, body });
+  return (f, ...values) => f.let(title, call(f.link(title, values.length), ...values));
 }

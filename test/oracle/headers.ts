@@ -2,7 +2,11 @@
 
 export const u16 = (bytes, at) => (bytes[at] << 8) | bytes[at + 1];
 const ones = (value) => value.toString(2).replaceAll('0', '').length;
-const table = (entries) => (number) => entries.flatMap(([key, ...names]) => (key === number ? names : []));
+
+function table(entries) {
+  const names = new Map(entries.map(([number, ...rest]) => [number, rest]));
+  return (number) => names.get(number) ?? [];
+}
 
 export const TAGS = [0x8100, 0x88a8, 0x9100];
 const ICMP6 = ['icmp6_echo_request', 'icmp6_echo_reply', 'icmp6_nd_ns', 'icmp6_nd_na', 'icmp6'];
@@ -148,18 +152,9 @@ function read(name, bytes, below, { reach, forced, undecided }) {
   }
   const fragment = header.fragment || (name.startsWith('ipv6_') && below.fragment);
   const limit = header.length === undefined ? below.limit : at + header.length;
-  return {
-    next: [],
-    ...header,
-    name,
-    at,
-    below,
-    fragment,
-    afterFragment: below.fragment,
-    more,
-    limit,
-    end: Math.min(end, limit),
-  };
+  const place = { name, at, below, fragment, afterFragment: below.fragment, more, limit, end: Math.min(end, limit) };
+  header.next ??= [];
+  return Object.assign(header, place);
 }
 
 /**
@@ -168,7 +163,7 @@ function read(name, bytes, below, { reach, forced, undecided }) {
  */
 export function following(bytes, below, names, forced = names.forced, skips = below?.skips) {
   if (!below) return undefined;
-  const step = { ...names, forced };
+  const step = { reach: names.reach, undecided: names.undecided, forced };
   if (forced) return read(names[0], bytes, below, step);
   if (below.overwritesFlags && names.reach > 8 && names.includes('tcp')) names.undecided?.();
   if (below.peeks && below.at + below.size >= below.end) return void (below.more && names.undecided?.());
@@ -180,7 +175,10 @@ export function following(bytes, below, names, forced = names.forced, skips = be
 
 /** Bytes may say that a capture cut off `missing` more, and after a decapsulation that they are of another `type`. */
 export const wire = (bytes) => ({
-  ...{ at: 0, size: 0, end: bytes.length, limit: bytes.length + (bytes.missing ?? 0) },
+  at: 0,
+  size: 0,
+  end: bytes.length,
+  limit: bytes.length + (bytes.missing ?? 0),
   next: etherType(bytes.type ?? 0x6558),
 });
 

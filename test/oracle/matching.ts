@@ -93,28 +93,33 @@ const reachOf = ({ item, ...fields }) =>
     ),
   );
 
-function routeOf(pattern, undecided) {
+const routes = new WeakMap();
+let isUndecided = false;
+
+function routeOf(pattern) {
+  if (routes.has(pattern)) return routes.get(pattern);
   const last = pattern.findLastIndex(({ item }) => isHeader(item));
-  return stepsOf(pattern).map((steps, n) =>
+  const undecided = () => (isUndecided = true);
+  const route = stepsOf(pattern).map((steps, n) =>
     steps.map((names) => step(names, { undecided, reach: n === last ? reachOf(pattern[n]) : undefined })),
   );
+  return routes.set(pattern, route).get(pattern);
 }
 
 /** Whether the packet is a fragment that keeps from a pattern what it needs to see. */
 export function hides(pattern, { bytes }) {
-  let hidden = false;
-  const route = routeOf(pattern, () => (hidden = true));
+  isUndecided = false;
   let header = wire(bytes);
-  for (const [n, steps] of route.entries()) {
+  for (const [n, steps] of routeOf(pattern).entries()) {
     header = walk(bytes, steps, header);
-    const { item, ...fields } = pattern[n];
+    const { item } = pattern[n];
     if (
       !header ||
-      (!FACTS[item] && item !== 'gre_option' && baseOf(bytes, header, item, undefined, fields) === undefined)
+      (!FACTS[item] && item !== 'gre_option' && baseOf(bytes, header, item, undefined, pattern[n]) === undefined)
     )
       break;
   }
-  return hidden;
+  return isUndecided;
 }
 
 export const hasOnlyHeaders = (pattern) => pattern.every(({ item }) => !FACTS[item]);

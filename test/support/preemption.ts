@@ -2,11 +2,13 @@
  * Races without luck. One thread plays two: the first is stopped at a chosen access to shared memory, the second runs from
  * start to end, and the first goes on. A scenario is repeated until every such place has had its turn.
  */
+
 import { MessageChannel } from 'node:worker_threads';
 import wabt from 'wabt';
 import { actionPart } from '../../src/compile/parts.js';
 import { WorkerContext } from '../../src/datapath/context.js';
 import { Dispatcher, Pipeline } from '../../src/datapath/sinks.js';
+import { instantiate, optimise } from '../../src/wasm/module.js';
 
 const ATOMICS = ['load', 'store', 'add', 'sub', 'and', 'or', 'exchange', 'compareExchange', 'notify'];
 const originals = new WeakMap();
@@ -79,10 +81,10 @@ export async function watchActions(rig, id) {
     .readWasm(actionPart(actions), features)
     .toText({})
     .replace(/^ *\w+\.(atomic\.rmw|(atomic\.)?store)/gm, 'i32.const 0 call 0 drop $&');
-  const module = new WebAssembly.Module(assembler.parseWat('watched', text, features).toBinary({}).buffer);
+  const program = optimise(assembler.parseWat('watched', text, features).toBinary({}).buffer);
   const { runtime, arena } = rig.context;
   runtime.installParts();
-  const { run } = new WebAssembly.Instance(module, { env: { memory: arena.memory, copyPacket: step } }).exports;
+  const { run } = instantiate(program, { memory: arena.memory, copyPacket: step });
   runtime.table.set(actionSlot, run);
 }
 

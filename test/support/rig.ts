@@ -165,9 +165,8 @@ export class Rig {
 
   /** The frames as an AF_XDP port in copy mode hands them on. */
   finishChecksums(packets) {
-    return this.send(packets, 0, (list, count) => this.context.kernels.finishChecksums(list, count)).map(
-      ({ bytes }) => bytes,
-    );
+    this.controller.prepareFor({ type: 'xdp' });
+    return this.send(packets, 0, (list, count) => this.context.finishChecksums(list, count)).map(({ bytes }) => bytes);
   }
 
   /** As the control thread does once the rules have been left alone. Returns whether group 0 has a tree. */

@@ -14,7 +14,6 @@ import { sumBytes } from '../checksums.js';
 import { wireLength } from '../metadata.js';
 import { eachPacket } from './lists.js';
 import { countersAt } from './pipeline.js';
-import { finishChecksum } from './unfinished.js';
 
 /** A frame's room is a whole number of lines, so a copy may as well finish its last. */
 function copyLines(f: FunctionBuilder, to: I32, from: I32, length: I32): void {
@@ -62,10 +61,6 @@ export function definePortKernels(module: ModuleBuilder): void {
     const [low, high] = [0, 16].map((at) => load128(one, at).eq16(load128(other, at)).bitmask8());
     return low.or(high.shl(16)).not();
   });
-
-  module.function('finishChecksums', ['list', 'count'], (f, list, count) =>
-    eachPacket(f, list, count, (packet) => finishChecksum(f, packet)),
-  );
 
   module.function('playTape', ['list', 'count', 'record'], (f, list, count, record) => {
     eachPacket(f, list, count, (packet) => {

@@ -17,6 +17,7 @@ import { sctp, tcp, udp } from '../../protocol/headers/transport.js';
 import { vxlan } from '../../protocol/headers/vxlan.js';
 import { type I32, i32, isOneOf, load16, load32, min } from '../../wasm/expression.js';
 import { type FunctionBuilder, type Label, type Local, subroutine } from '../../wasm/function.js';
+import { ModuleBuilder } from '../../wasm/module.js';
 import { fold, hasChecksum, pseudoHeaderSum, storeChecksum, sumBytes } from '../checksums.js';
 import { crc32c } from '../crc32c.js';
 import { differs, readBits } from '../fields.js';
@@ -24,6 +25,7 @@ import { contentsOf } from '../ip.js';
 import { provenIp, unwrap } from '../payload.js';
 import { Position } from '../position.js';
 import { pseudoAddresses } from '../pseudo-header.js';
+import { eachPacket } from './lists.js';
 
 const OFFLOADED: Layer = { ...layer(tcp, udp, gre, sctp, headerNamed('icmp6')), unfragmented: true };
 
@@ -133,7 +135,7 @@ function examine(search: Search, ip: Position): void {
   ip.ifNext([layer(udp)], (datagram) => followAnyPort(search, datagram));
 }
 
-export function finishChecksum(f: FunctionBuilder, packet: I32): void {
+function finishChecksum(f: FunctionBuilder, packet: I32): void {
   const frame = Position.of(f, packet);
   const [at, end] = [unwrap(f, BRIDGED_ETHERNET, frame.start, frame.end, frame.end), f.let('end', frame.end)];
   const [found, kind, cover] = [summed(f, 'found'), f.let('kind', 0), summed(f, 'cover')];
@@ -154,4 +156,13 @@ export function finishChecksum(f: FunctionBuilder, packet: I32): void {
     for (const [n, { checksum }] of OFFLOADED.headers.entries())
       if (checksum) f.if(kind.eq(n), () => storeChecksum(f, found.start, checksum, sum));
   });
+}
+
+/** It is a part, so that only a forwarder with an AF_XDP port spends the time to compile it. */
+export function finishingPart(): Uint8Array<ArrayBuffer> {
+  const module = new ModuleBuilder();
+  module.function('finishChecksums', ['list', 'count'], (f, list, count) =>
+    eachPacket(f, list, count, (packet) => finishChecksum(f, packet)),
+  );
+  return module.encode();
 }

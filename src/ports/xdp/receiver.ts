@@ -34,7 +34,7 @@ export class XdpReceiver implements Receiver {
   }
 
   receive(list: number, max: number): number {
-    const { arena, kernels } = this.context;
+    const { arena } = this.context;
     const { isShared, zeroCopy, busyPolls } = this.handle;
     const waiting = this.rx.length;
     const recycled = isShared || waiting === 0 ? 0 : this.copyRun(list, Math.min(waiting, max, this.fill.room));
@@ -50,7 +50,7 @@ export class XdpReceiver implements Receiver {
     if (taken > 0) {
       this.rx.consume(taken);
       this.owed += taken - recycled;
-      if (!zeroCopy) kernels.finishChecksums(list, count);
+      if (!zeroCopy) this.context.finishChecksums(list, count);
     }
     // On every turn: if one refill found no frames, nothing would ever be received to prompt another.
     this.refill();
