@@ -2,9 +2,9 @@ import { spawnSync } from 'node:child_process';
 import { describe, expect, test } from 'vitest';
 import { ADDRESSES, MACS } from '../tools/lab.js';
 import { background, start, WEIR } from './support/cli.js';
-import { bridge, expectPing, expectTransfer, openLab } from './support/hosts.js';
+import { bridge, expectPing, expectTransfer, hostTest, openLab } from './support/hosts.js';
 import { linuxFrom } from './support/needs.js';
-import { BULK, IN_GUEST, patience } from './support/pace.js';
+import { BULK, IN_GUEST, patience, unlessInGuest } from './support/pace.js';
 import { scratch } from './support/scratch.js';
 
 const LAYOUTS = {
@@ -30,24 +30,27 @@ describe.for(Object.keys(LAYOUTS))('%s', (layout) => {
     expect((await weir.stop()).ports[1].txBytes).toBeGreaterThan(BULK * 1e6);
   });
 
-  test.for(LINKS)("and through VXLAN to the kernel's device, from %s to %s", async ([left, right], context) => {
-    const lab = openLab(context);
-    const rules = scratch()(
-      'vxlan.flow',
-      `set vxlan ip-version ipv4 vni 42 udp-src 0 udp-dst 4789 ip-src 10.99.0.9 ip-dst 10.99.0.2 eth-src 02:00:00:00:00:09 eth-dst ${MACS.right}
+  test.for(unlessInGuest(LINKS))(
+    "and through VXLAN to the kernel's device, from %s to %s",
+    async ([left, right], context) => {
+      const lab = openLab(context);
+      const rules = scratch()(
+        'vxlan.flow',
+        `set vxlan ip-version ipv4 vni 42 udp-src 0 udp-dst 4789 ip-src 10.99.0.9 ip-dst 10.99.0.2 eth-src 02:00:00:00:00:09 eth-dst ${MACS.right}
        flow create 0 ingress transfer pattern end actions vxlan_encap / port_id id 1 / end
        flow create 1 ingress transfer pattern eth / ipv4 / udp / vxlan vni is 42 / end actions vxlan_decap / port_id id 0 / end`,
-    );
-    const weir = await bridge(lab, left, right, [...LAYOUTS[layout], '--rules', rules]);
-    lab.run('right', 'ip neighbour add 10.99.0.9 lladdr 02:00:00:00:00:09 dev eth0');
-    lab.run('right', 'ip link add tunnel up type vxlan id 42 remote 10.99.0.9 dstport 4789 dev eth0 udpcsum');
-    lab.run('right', 'ip address add 10.42.0.2/24 dev tunnel');
-    lab.run('left', 'ip link set eth0 mtu 1450');
-    lab.run('left', 'ip address add 10.42.0.1/24 dev eth0');
-    expectPing(lab, '10.42.0.2');
-    await expectTransfer(lab, BULK, '10.42.0.2');
-    expect((await weir.stop()).drops['too-big']).toBe(0);
-  });
+      );
+      const weir = await bridge(lab, left, right, [...LAYOUTS[layout], '--rules', rules]);
+      lab.run('right', 'ip neighbour add 10.99.0.9 lladdr 02:00:00:00:00:09 dev eth0');
+      lab.run('right', 'ip link add tunnel up type vxlan id 42 remote 10.99.0.9 dstport 4789 dev eth0 udpcsum');
+      lab.run('right', 'ip address add 10.42.0.2/24 dev tunnel');
+      lab.run('left', 'ip link set eth0 mtu 1450');
+      lab.run('left', 'ip address add 10.42.0.1/24 dev eth0');
+      expectPing(lab, '10.42.0.2');
+      await expectTransfer(lab, BULK, '10.42.0.2');
+      expect((await weir.stop()).drops['too-big']).toBe(0);
+    },
+  );
 });
 
 test('two workers serve every queue of an AF_XDP port and of a TAP port', async (context) => {
@@ -96,7 +99,7 @@ test('an AF_XDP port is promiscuous, has one owner, and leaves nothing behind wh
   await again.stop();
 });
 
-test("an interface with the host's address needs force", async (context) => {
+hostTest("an interface with the host's address needs force", async (context) => {
   const lab = openLab(context);
   lab.connect('left', 'veth');
   lab.run('switch', 'ip address add 10.99.0.7/24 dev left');
@@ -106,11 +109,13 @@ test("an interface with the host's address needs force", async (context) => {
 });
 
 test.for([
-  ['tap:t0', '-all', 'it needs CAP_NET_ADMIN'],
-  ['xdp:left', '-all', 'CAP_NET_ADMIN, CAP_NET_RAW and CAP_BPF'],
   ['xdp:left', '-ipc_lock,-sys_resource', 'raise "ulimit -l"'],
   ['xdp:left,bind=zerocopy', '+all', 'the veth driver lacks that mode'],
-  ['tap:left', '+all', 'is not a TAP device'],
+  ...unlessInGuest([
+    ['tap:t0', '-all', 'it needs CAP_NET_ADMIN'],
+    ['xdp:left', '-all', 'CAP_NET_ADMIN, CAP_NET_RAW and CAP_BPF'],
+    ['tap:left', '+all', 'is not a TAP device'],
+  ]),
 ])('%s with capabilities %s says what is missing', ([port, capabilities, advice], context) => {
   const lab = openLab(context);
   lab.connect('left', 'veth');
@@ -123,7 +128,7 @@ test.for([
   expect(result).toMatchObject({ status: 1, stderr: expect.stringContaining(advice) });
 });
 
-test('the lab command builds a lab that forwards, and removes it', async (context) => {
+hostTest('the lab command builds a lab that forwards, and removes it', async (context) => {
   const lab = openLab(context);
   lab.destroy();
   const job = background(process.execPath, [
@@ -143,10 +148,12 @@ test('the lab command builds a lab that forwards, and removes it', async (contex
   expect([await job.exited, lab.exists]).toEqual([0, false]);
 });
 
-test.for([
-  'flow isolate 0 true\nflow create 0 ingress pattern udp / end actions count / queue index 1 / end',
-  'flow create 0 ingress pattern end actions send_to_kernel / end',
-])("a port's kernel device gets its packets, and its answers are sent: %s", async (rules, context) => {
+test.for(
+  unlessInGuest([
+    'flow isolate 0 true\nflow create 0 ingress pattern udp / end actions count / queue index 1 / end',
+    'flow create 0 ingress pattern end actions send_to_kernel / end',
+  ]),
+)("a port's kernel device gets its packets, and its answers are sent: %s", async (rules, context) => {
   const lab = openLab(context);
 
   const weir = await bridge(lab, 'veth,kernel=host0', 'tap', ['--rules', scratch()('isolate.flow', rules)]);

@@ -5,9 +5,9 @@ import { expect, test } from 'vitest';
 import { ADDRESSES } from '../tools/lab.js';
 import { ethernet, ipv4, pcap, readPcap, udp } from '../tools/packets.js';
 import { start, total, until, WEIR, weir } from './support/cli.js';
-import { bridge, expectPing, expectTransfer, openLab } from './support/hosts.js';
+import { bridge, expectPing, expectTransfer, hostTest, openLab } from './support/hosts.js';
 import { linuxFrom, needs } from './support/needs.js';
-import { BULK, patience } from './support/pace.js';
+import { BULK, IN_GUEST, patience, unlessInGuest } from './support/pace.js';
 import { scratch } from './support/scratch.js';
 import { tshark } from './support/tshark.js';
 
@@ -17,46 +17,51 @@ const occurrences = (text, part) => text.split(part).length - 1;
 const reaches = (lab) =>
   spawnSync(...lab.command('left', 'ping', '-c', '1', '-W', `${patience(0.05)}`, ADDRESSES.right)).status === 0;
 
-test('a link that goes down, changes its MTU or is deleted is logged once and resumes, and other ports go on', async (context) => {
-  const [lab, file] = [openLab(context), scratch()];
-  const others = ['--port', `pcap:rx=${file('in.pcap', pcap([ethernet({}, ipv4({}, udp({})))]))},loop`, 'null'];
-  const job = await bridge(lab, 'veth', 'tap', others);
-  const suffer = async (message, place, command) => {
-    lab.run(place, command);
-    reaches(lab);
-    await job.says(message);
-  };
-  expectPing(lab);
-  await suffer('(xdp:left) is down', 'switch', 'ip link set left down');
-  await suffer('(xdp:left) is up', 'switch', 'ip link set left up');
-  await suffer('(tap:right) is down', 'right', 'ip link set eth0 down');
-  await suffer('(tap:right) is up', 'right', 'ip link set eth0 up');
-  await suffer('(tap:right) now has an MTU of 1400', 'right', 'ip link set eth0 mtu 1400');
-  await until(() => reaches(lab));
-  await suffer('(tap:right) is gone', 'right', 'ip link delete eth0');
-  lab.run('switch', 'ip link delete left');
-  await job.says('(xdp:left) is gone');
+hostTest(
+  'a link that goes down, changes its MTU or is deleted is logged once and resumes, and other ports go on',
+  async (context) => {
+    const [lab, file] = [openLab(context), scratch()];
+    const others = ['--port', `pcap:rx=${file('in.pcap', pcap([ethernet({}, ipv4({}, udp({})))]))},loop`, 'null'];
+    const job = await bridge(lab, 'veth', 'tap', others);
+    const suffer = async (message, place, command) => {
+      lab.run(place, command);
+      reaches(lab);
+      await job.says(message);
+    };
+    expectPing(lab);
+    await suffer('(xdp:left) is down', 'switch', 'ip link set left down');
+    await suffer('(xdp:left) is up', 'switch', 'ip link set left up');
+    await suffer('(tap:right) is down', 'right', 'ip link set eth0 down');
+    await suffer('(tap:right) is up', 'right', 'ip link set eth0 up');
+    await suffer('(tap:right) now has an MTU of 1400', 'right', 'ip link set eth0 mtu 1400');
+    await until(() => reaches(lab));
+    await suffer('(tap:right) is gone', 'right', 'ip link delete eth0');
+    lab.run('switch', 'ip link delete left');
+    await job.says('(xdp:left) is gone');
 
-  const ups = occurrences(job.stderr, '(tap:right) is up');
-  lab.connect('left', 'veth', 2);
-  lab.run('switch', 'ip tuntap add right mode tap');
-  await until(() => occurrences(job.stderr, '(tap:right) is up') > ups);
-  lab.adoptTap('right');
-  await until(() => reaches(lab));
-  await expectTransfer(lab, 5, ADDRESSES.right, 4);
+    const ups = occurrences(job.stderr, '(tap:right) is up');
+    lab.connect('left', 'veth', 2);
+    lab.run('switch', 'ip tuntap add right mode tap');
+    await until(() => occurrences(job.stderr, '(tap:right) is up') > ups);
+    lab.adoptTap('right');
+    await until(() => reaches(lab));
+    await expectTransfer(lab, 5, ADDRESSES.right, 4);
 
-  const { drops, ports } = await job.stop();
-  expect([occurrences(job.stderr, 'is gone'), occurrences(job.stderr, 'MTU of 1400')]).toEqual([2, 1]);
-  expect(drops['link-down']).toBeGreaterThan(0);
-  expect(ports[3].txPackets).toBe(ports[2].rxPackets);
-});
+    const { drops, ports } = await job.stop();
+    expect([occurrences(job.stderr, 'is gone'), occurrences(job.stderr, 'MTU of 1400')]).toEqual([2, 1]);
+    expect(drops['link-down']).toBeGreaterThan(0);
+    expect(ports[3].txPackets).toBe(ports[2].rxPackets);
+  },
+);
 
 /** Before Linux 6.6 AF_XDP has no multi-buffer. test/kernels/fallbacks.test.ts has what Weir does there. */
 const JUMBO_LINKS = [
   ['tap', 'tap'],
   ['veth', 'veth'],
   ['veth', 'tap'],
-].filter((kinds) => linuxFrom('6.6') || !kinds.includes('veth'));
+]
+  .filter((kinds) => linuxFrom('6.6') || !kinds.includes('veth'))
+  .slice(IN_GUEST ? -1 : 0);
 
 test.for(JUMBO_LINKS)(
   'frames of 9,000 bytes pass from %s to %s, once the MTU has been raised under the running forwarder',
@@ -99,7 +104,7 @@ async function overVeth(context, frames, ...words) {
   return { statistics: await job.stop(), received: readPcap(readFileSync(file('out.pcap'))).map(({ bytes }) => bytes) };
 }
 
-test.for([1, 200])(
+test.for([...unlessInGuest([1]), 200])(
   '%i tagged frames followed by silence all leave by AF_XDP, with their tags and padding',
   async (count, context) => {
     const tagged = (n) =>
@@ -135,7 +140,7 @@ test('what the kernel drops while a port is not read is counted, and both kinds 
   expect(right.kernel.missed).toBeGreaterThan(1000);
 });
 
-test('a TAP frame that is longer than the MTU that Weir knows of is not cut short', async (context) => {
+hostTest('a TAP frame that is longer than the MTU that Weir knows of is not cut short', async (context) => {
   const lab = openLab(context);
   const job = await start(['--port', 'tap:t0', 'null'], lab);
   lab.run('switch', 'ip link set t0 mtu 3561');
@@ -150,10 +155,7 @@ test('a TAP frame that is longer than the MTU that Weir knows of is not cut shor
   expect(await job.stop()).toMatchObject({ ports: [{}, { txPackets: 1, txBytes: 8042 }] });
 });
 
-test.for([
-  ['IPv4', ADDRESSES.right],
-  ['IPv6', 'fd00::2'],
-])(
+test.for([...unlessInGuest([['IPv4', ADDRESSES.right]]), ['IPv6', 'fd00::2']])(
   'with offload, rules see the segments of TCP over %s as a card would send them, and the far host gets them joined',
   async ([name, address], context) => {
     const [lab, file] = [openLab(context), scratch()];

@@ -1,10 +1,10 @@
 /** The lab, for tests. */
 import { fileURLToPath } from 'node:url';
-import { expect, onTestFinished } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { ADDRESSES, Lab } from '../../tools/lab.js';
 import { background, start } from './cli.js';
 import { needs } from './needs.js';
-import { patience } from './pace.js';
+import { IN_GUEST, patience } from './pace.js';
 
 const TRANSFER = fileURLToPath(new URL('transfer.mjs', import.meta.url));
 let labs = 0;
@@ -45,3 +45,6 @@ export async function expectTransfer(lab, megabytes, address = ADDRESSES.right, 
   expect(digests(receiver)).toEqual(digests(sender));
   expect(digests(receiver).map((line) => Number.parseInt(line, 10))).toEqual(Array(streams).fill(megabytes * 1e6));
 }
+
+/** For a test in which the kernel's version does not matter: see `unlessInGuest`. */
+export const hostTest = (name, body) => IN_GUEST || test(name, body);

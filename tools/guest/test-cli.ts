@@ -10,7 +10,7 @@ import { MACHINES, type MachineName } from './machines.js';
 /** Those of `npm test` that run in the guest as well. */
 const DEVICE_TESTS = ['test/devices.test.ts', 'test/links.test.ts'];
 const GUEST_TESTS = 'test/kernels';
-const SECONDS = 1800;
+const SECONDS = 2700;
 
 function allTests(): string[] {
   const names = readdirSync(join(CHECKOUT, GUEST_TESTS), { recursive: true }) as string[];
