@@ -89,3 +89,11 @@ test('the hash is that of the IP packet, whatever merely wraps it', () => {
     for (const [name, wrap] of Object.entries(WRAPPERS)) expect(queues(wrap), name).toEqual(plain);
   }
 });
+
+test('the flows of one session or label are spread over the workers', () => {
+  const rig = new Rig();
+  for (const [name, wrap] of Object.entries(WRAPPERS)) {
+    const flows = Array.from({ length: 64 }, (_, src) => ethernet({}, wrap(ipv4({}, udp({ src })))));
+    expect(rig.spread(flows, 4), name).toBe(4);
+  }
+});

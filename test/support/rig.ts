@@ -20,6 +20,7 @@ import { Arena } from '../../src/memory/arena.js';
 import { HEADROOM } from '../../src/memory/frame-pool.js';
 import { Flag, Packet } from '../../src/memory/packet.js';
 import { ROOT, Root } from '../../src/memory/root.js';
+import { Outlet, outlet } from '../../src/memory/worker-record.js';
 import { toPortSpec } from '../../src/ports/spec.js';
 import { expectBalanced } from './cli.js';
 
@@ -167,6 +168,17 @@ export class Rig {
   finishChecksums(packets) {
     this.controller.prepareFor({ type: 'xdp' });
     return this.send(packets, 0, (list, count) => this.context.finishChecksums(list, count)).map(({ bytes }) => bytes);
+  }
+
+  /** Over how many of so many workers an I/O worker would spread a burst. */
+  spread(packets, workers) {
+    const { arena, kernels, worker } = this.context;
+    let used = 0;
+    this.send(packets, 0, (_, count) => {
+      used = kernels.sortByFlow(worker, count, workers);
+      for (let n = 0; n < workers; n++) arena.set32(outlet(worker, n), Outlet.count, 0);
+    });
+    return used;
   }
 
   /** As the control thread does once the rules have been left alone. Returns whether group 0 has a tree. */
