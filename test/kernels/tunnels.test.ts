@@ -1,5 +1,6 @@
 import { fileURLToPath } from 'node:url';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { linuxFrom } from '../support/needs.js';
 import { FAMILIES, TUNNELS } from './tunnels/catalogue.js';
 import { KERNEL_END, LEFT, RIGHT, Site, WEIR_END } from './tunnels/site.js';
 
@@ -21,7 +22,7 @@ describe.for([
   });
   afterAll(() => site.close());
 
-  test.for(Object.keys(TUNNELS))('%s', async (name) => {
+  test.for(Object.keys(TUNNELS).filter((name) => linuxFrom(TUNNELS[name].since ?? '6.1')))('%s', async (name) => {
     const { rules, device, setup = [], undo = [], route = 'dev tunnel', finish, carries = FAMILIES } = TUNNELS[name];
     await site.load(rules);
     onTestFinished(() => site.right.ip(...(device ? ['link delete tunnel'] : []), ...undo));

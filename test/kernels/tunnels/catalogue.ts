@@ -7,6 +7,7 @@
  *   route    the right host's route to the left one, by default through the device
  *   finish   anything else, once the device exists
  *   carries  the families that go inside, by default both
+ *   since    the first version of Linux that understands it
  */
 import { addPdpContext } from './gtp.js';
 import { KERNEL_END, LEFT, RIGHT, WEIR_END } from './site.js';
@@ -102,6 +103,8 @@ const tags = (...stack) =>
 
 const overEither = (name, tunnel) => Object.fromEntries(FAMILIES.map((over) => [`${name} over ${over}`, tunnel(over)]));
 const six = (over) => (over === 'ipv6' ? 'ip6' : '');
+/** Over IPv6 the kernel's GRE copies the ECN field outwards only with the rest of the traffic class. */
+const greDevice = (kind, over) => `${six(over)}${kind} ${ends(over)}${over === 'ipv6' ? ' tclass inherit' : ''}`;
 const NO_ARP = FAMILIES.map((family) => `neighbour add ${LEFT[family]} lladdr ${LEFT.mac} dev tunnel`);
 const TO_WEIR = `via inet6 ${WEIR_END.ipv6} dev eth0`;
 
@@ -136,13 +139,13 @@ export const TUNNELS = {
       'udp / geneve vni is 42 / geneve-opt class is 258 type is 7',
     ),
   },
-  ...overEither('GRE', (over) => ({ device: `${six(over)}gre ${ends(over)}`, rules: packets(over, 'gre', 'gre') })),
+  ...overEither('GRE', (over) => ({ device: greDevice('gre', over), rules: packets(over, 'gre', 'gre') })),
   'GRE with a checksum, a key and sequence numbers': {
     device: `gre ${ends('ipv4')} csum key 42 oseq`,
     rules: packets('ipv4', 'gre c_bit is 1 / gre_key value is 42', 'gre'),
   },
   ...overEither('gretap', (over) => ({
-    device: `${six(over)}gretap ${ends(over)} csum`,
+    device: `${greDevice('gretap', over)} csum`,
     rules: frames(over, 'gre c_bit is 1', 'gre'),
   })),
   // The key's last byte is the flow's hash, so the device that receives has to take any key.
@@ -157,7 +160,7 @@ export const TUNNELS = {
     ),
   },
   'NVGRE with a fixed flow id': {
-    device: `ip6gretap ${ends('ipv6')} key ${(42 << 8) + 7}`,
+    device: `${greDevice('gretap', 'ipv6')} key ${(42 << 8) + 7}`,
     rules: frames('ipv6', 'nvgre tni is 42 flow_id is 7', 'nvgre', 'nvgre tni is 42 flow_id is 7'),
   },
   'ERSPAN type I': {
@@ -176,7 +179,7 @@ export const TUNNELS = {
     ),
   },
   'GTP-U': gtp('gtp teid is 42'),
-  'GTP-U with a PDU session container': gtp('gtp teid is 42 / gtp_psc pdu_t is 1 qfi is 9'),
+  'GTP-U with a PDU session container': { ...gtp('gtp teid is 42 / gtp_psc pdu_t is 1 qfi is 9'), since: '6.10' },
   MPLS: {
     route: `encap mpls 200 ${TO_WEIR}`,
     rules: lines(
