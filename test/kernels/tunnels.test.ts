@@ -48,7 +48,11 @@ test('the kernel follows an SRv6 header that Weir pushes, and Weir removes one t
   onTestFinished(() => site.close());
   const path = [LEFT.mac, LEFT.ipv6, KERNEL_END.ipv6, RIGHT.ipv6];
   await site.open({ left: 'veth', right: 'veth' }, (ports) => [SEGMENT_ROUTER, ...ports, ...path]);
-  await site.right.ip(`route add ${LEFT.ipv6} encap seg6 mode inline segs ${WEIR_END.ipv6} dev eth0`);
+  await site.right.ip(
+    `route add ${LEFT.ipv6} encap seg6 mode inline segs ${WEIR_END.ipv6} dev eth0`,
+    // The sender's own device drops a GSO bundle with an inserted header.
+    'link set eth0 gso_max_segs 1',
+  );
   // Only by way of the first segment can a packet get in.
   await site.right.run(
     `nft 'add chain inet path in { type filter hook prerouting priority 0 ; ip6 daddr != ${KERNEL_END.ipv6} drop ; }'`,

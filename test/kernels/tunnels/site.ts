@@ -113,8 +113,8 @@ export class Site {
     await right.run(
       'ip -family mpls route add 100 dev lo',
       `nft '${CONGESTION}'`,
-      // A veth device would pass its tag beside the frame, where no XDP program sees it.
-      'ethtool -K eth0 txvlan off',
+      // A veth device would pass its outer tag beside the frame, where no XDP program sees it.
+      'ethtool -K eth0 txvlan off tx-vlan-stag-hw-insert off',
     );
   }
 
