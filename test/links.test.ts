@@ -125,6 +125,9 @@ test('what the kernel drops while a port is not read is counted, and both kinds 
     ...[0, 1, 2, 3, 4, 5].map((n) => `tap:more${n}`),
   ]);
   expectPing(lab);
+  // A host that probed its neighbour meanwhile would get no answer, and stop sending.
+  lab.run('left', `ip neighbour change ${ADDRESSES.right} dev eth0 nud permanent`);
+  lab.run('right', `ip neighbour change ${ADDRESSES.left} dev eth0 nud permanent`);
   weir('ctl', '--control', socket, 'stop');
   for (const [side, other] of [
     ['left', 'right'],
@@ -172,6 +175,8 @@ test.for([...unlessInGuest([['IPv4', ADDRESSES.right]]), ['IPv6', 'fd00::2']])(
       execFileSync(...lab.command(side, 'sh', '-c', 'echo 0 > /proc/sys/net/ipv6/conf/eth0/disable_ipv6'));
       lab.run(side, `ip address add fd00::${n + 1}/64 dev eth0 nodad`);
     }
+    // TCP sizes its bundles by its rate, so on a slow machine they would hold two segments.
+    execFileSync(...lab.command('left', 'sh', '-c', 'echo 16 > /proc/sys/net/ipv4/tcp_min_tso_segs'));
     await expectTransfer(lab, 3, address);
     const [sent, received] = [
       ['left', 'tx'],
