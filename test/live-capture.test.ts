@@ -3,10 +3,10 @@
 import { expect, onTestFinished, test } from 'vitest';
 import type { Capture } from '../src/api/capture.js';
 import { Forwarder } from '../src/api/forwarder.js';
-import { CaptureLease } from '../src/cli/capture-methods.js';
 import { runScript } from '../src/command/script.js';
 import { TappedOutput } from '../src/datapath/tap.js';
 import { Packet } from '../src/memory/packet.js';
+import { CaptureLease } from '../src/operate/capture-lease.js';
 import { dropOnArrival } from '../src/ports/port.js';
 import { ethernet, ipv4, pcap, udp } from '../tools/packets.js';
 import { until } from './support/cli.js';

@@ -2,7 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { readFileSync, renameSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
-import { connectControl } from '../src/cli/control-socket.js';
+import { connectControl } from '../src/operate/control-socket.js';
 import { ADDRESSES, MACS } from '../tools/lab.js';
 import { ethernet, ipv4, pcap, udp } from '../tools/packets.js';
 import { background, start, until } from './support/cli.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { CaptureLease } from '../src/cli/capture-methods.js';
+import { CaptureLease } from '../src/operate/capture-lease.js';
 import { ethernet, ipv4, pcap, tcp, udp } from '../tools/packets.js';
 import { Interpreter } from './oracle/interpreter.js';
 import { randomPacket } from './oracle/random-packets.js';

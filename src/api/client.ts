@@ -1,7 +1,9 @@
 /** What one thread's `flow`, `templates` and `indirect` share. */
+
 import type { Calls } from '../control/controller.js';
 import type { Action } from '../flow/actions/index.js';
 import type { RssState } from '../flow/actions/rss.js';
+import { connectionIn } from '../flow/actions/stateful.js';
 import { actionSignature, noSuch } from '../flow/arguments.js';
 import { FlowError } from '../flow/errors.js';
 import type { Limits, Scope, SharedAction } from '../flow/scope.js';
@@ -11,9 +13,6 @@ import { Lessee } from './lessee.js';
 import { TablePlan } from './table-plan.js';
 
 export class Client {
-  /** Whether a script is running, and whether anything else has made objects that only their text could describe. */
-  scripting = false;
-  unscripted = false;
   readonly lessee: Lessee;
   private readonly scopes: Scope[] = [];
   /** By port and id. They hold while the catalogue's version stays. */
@@ -29,11 +28,6 @@ export class Client {
     public limits: Limits,
   ) {
     this.lessee = new Lessee(connection);
-  }
-
-  /** Call when making or changing something that has a pattern or actions. */
-  noteChange(): void {
-    this.unscripted ||= !this.scripting;
   }
 
   /** Throws if there is no such port. */
@@ -92,10 +86,9 @@ export class Client {
     if (hostPort !== port)
       throw new FlowError('handle', `port ${user} was configured to share the indirect actions of port ${hostPort}`);
     const shared = this.remembered('describeIndirect', port, id);
-    for (const action of shared.actions) {
-      if (action.action !== 'conntrack' || [port, action.context.peer ?? 0].includes(user)) continue;
-      throw new FlowError('handle', `the connection is for ports ${port} and ${action.context.peer ?? 0}`);
-    }
+    const { peer = 0 } = connectionIn(shared.actions) ?? { peer: user };
+    if (user !== port && user !== peer)
+      throw new FlowError('handle', `the connection is for ports ${port} and ${peer}`);
     return shared;
   }
 

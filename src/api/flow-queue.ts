@@ -29,6 +29,8 @@ export interface TableActions {
 }
 
 export interface TableRule extends TableActions {
+  /** @internal */
+  untemplated?: boolean;
   patternTemplate?: number;
   /** The template's items, with values. */
   pattern?: readonly Item[];
@@ -46,7 +48,7 @@ export interface Completion<UserData> {
   state?: ActionState;
 }
 
-const RULE_KEYS = ['pattern', 'actions', 'patternTemplate', 'actionTemplate', 'index'];
+const RULE_KEYS = ['pattern', 'actions', 'patternTemplate', 'actionTemplate', 'index', 'untemplated'];
 const NOW = {};
 
 /**
@@ -86,11 +88,12 @@ export class FlowQueue<UserData = unknown> {
     this.client.tidy();
     const plan = this.client.table(port, table);
     const patternPlan = plan.pattern(patternTemplate);
-    const {
-      plan: actions,
-      forms,
-      constantData,
-    } = rule.actions ? plan.fill(actionTemplate, rule.actions) : plan.constant(actionTemplate);
+    const variant = rule.untemplated
+      ? plan.untemplated()
+      : rule.actions
+        ? plan.fill(actionTemplate, rule.actions)
+        : plan.constant(actionTemplate);
+    const { plan: actions, forms, constantData } = variant;
     if (plan.indexed !== (index !== undefined)) {
       throw new FlowError(
         'attr',
@@ -103,7 +106,7 @@ export class FlowQueue<UserData = unknown> {
     const operation = this.begin(Kind.createInTable, actions.shape.dataSize + patternPlan.size);
     const values = operation + Operation.values.offset;
     if (constantData) for (let n = 0; n < constantData.length; n++) arena.i32[(values >>> 2) + n] = constantData[n];
-    else actions.write(plan.actions[actionTemplate].actions, this.scope, arena.u8, values);
+    else actions.write(variant.actions, this.scope, arena.u8, values);
     if (patternPlan.shape.indexing?.compares !== false)
       patternPlan.write(pattern ?? [], port, arena.u8, values + actions.shape.dataSize);
     arena.set16(operation, Operation.form, form);
@@ -118,10 +121,10 @@ export class FlowQueue<UserData = unknown> {
     checkKeys(rule, ['actions', 'actionTemplate'], 'an update');
     this.client.tidy();
     const plan = this.client.table(this.port, table);
-    const { plan: actions, forms } = plan.fill(actionTemplate, rule.actions);
+    const { plan: actions, actions: filled, forms } = plan.fill(actionTemplate, rule.actions);
     const form = this.client.lessee.formNumber(forms[0]);
     const operation = this.begin(Kind.update, actions.shape.dataSize);
-    actions.write(plan.actions[actionTemplate].actions, this.scope, this.arena.u8, operation + Operation.values.offset);
+    actions.write(filled, this.scope, this.arena.u8, operation + Operation.values.offset);
     this.arena.set16(operation, Operation.form, form);
     this.arena.set32(operation, Operation.group, plan.serial);
     this.commit(operation, id, options);
@@ -209,7 +212,6 @@ export class FlowQueue<UserData = unknown> {
   }
 
   private commit(operation: number, id: number, { postpone, userData }: QueueOptions<UserData>): number {
-    this.client.noteChange();
     this.ring.commit(operation, this.port, id, userData);
     if (!postpone) this.ring.push();
     return id;

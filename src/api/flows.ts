@@ -1,19 +1,20 @@
 import type { Age, Aged } from '../control/ageing.js';
 import { Kind, Operation } from '../control/operations.js';
 import { type FlowConfiguration, type FlowInfo, MAX_FLOW_QUEUES, MAX_QUEUE_SIZE } from '../control/queue-settings.js';
-import type { ActionState, RuleCount, RuleInfo } from '../control/rule-calls.js';
+import type { ActionState, RuleCount, RuleInfo, StoredRule } from '../control/rule-calls.js';
 import { drawRuleId } from '../control/rule-ids.js';
 import { ActionPlan } from '../flow/action-plan.js';
 import type { Action } from '../flow/actions/index.js';
 import { actionSignature } from '../flow/arguments.js';
 import { checkKeys, checkNumber, DIRECTIONS, type Directions, directionOf } from '../flow/attributes.js';
-import { isParts } from '../flow/conditions.js';
 import { FlowError } from '../flow/errors.js';
+import { isParts } from '../flow/items/definition.js';
 import { ITEMS } from '../flow/items/index.js';
 import { SOURCE_PORT } from '../flow/items/metadata.js';
 import { actionsOnly, type LoweredRule, type Rule, RuleLowering, withImpliedActions } from '../flow/rule.js';
 import type { Scope } from '../flow/scope.js';
-import { type ActionShape, OWN_REFERENCES } from '../flow/shape.js';
+import { OWN_REFERENCES } from '../flow/shape.js';
+import type { ActionShape } from '../flow/steps.js';
 import type { Count } from '../memory/counter-pool.js';
 import type { Client } from './client.js';
 import { FlowQueue } from './flow-queue.js';
@@ -55,7 +56,6 @@ export class Flows {
 
   /** Returns the rule's id, which is the port's highest live id plus 1. */
   create(port: number, rule: Rule): number {
-    this.client.noteChange();
     return this.perform((done) => this.createSoon(this.prepare(port, rule), done));
   }
 
@@ -74,7 +74,6 @@ export class Flows {
     const scope = this.client.scope(port);
     const old = this.client.ask('formOfRule', port, id);
     this.client.tidy();
-    this.client.noteChange();
     const [plan, data] = withImpliedActions(old, actions, scope, (all) => {
       actionSignature(all, scope);
       const plan = new ActionPlan(all, old.actions.direction, scope, old.match.inverted ? undefined : old.match.layers);
@@ -83,10 +82,7 @@ export class Flows {
     // Its table finds only the best rule for a packet, and not the one after that.
     if (plan.passthru && !old.match.passthru)
       throw new FlowError('action', `rule ${id} was created without passthru, and cannot be given it: create it anew`);
-    const form = this.client.lessee.formNumber({
-      ...actionsOnly(plan),
-      actionNames: actions.map(({ action }) => action),
-    });
+    const form = this.client.lessee.formNumber(actionsOnly(plan));
     const operation = this.begin(Kind.update, data.length);
     arena.u8.set(data, operation + Operation.values.offset);
     arena.set16(operation, Operation.form, form);
@@ -166,13 +162,12 @@ export class Flows {
       const { action } = unreadable;
       throw new FlowError(
         'action',
-        `nothing could read a miss action's ${plan.names[action]}; make it an indirect action`,
+        `nothing could read a miss action's ${actions[action].action}; make it an indirect action`,
         { action },
       );
     }
     if (plan.passthru) throw new FlowError('action', 'passthru has no later rule to pass to in miss actions');
     this.client.tidy();
-    this.client.noteChange();
     this.client.ask('setMissActions', port, where.group, { form: actionsOnly(plan), data: plan.data(actions, scope) });
   }
 
@@ -203,6 +198,17 @@ export class Flows {
     const queue = this.queues.get(`${port}/${number}`) ?? new FlowQueue(this.client, port, number);
     this.queues.set(`${port}/${number}`, queue);
     return queue as FlowQueue<UserData>;
+  }
+
+  /**
+   * Every rule of every port, oldest first.
+   * @internal
+   */
+  *stored(): Generator<StoredRule> {
+    const { connection } = this.client;
+    const rows = connection.call('rulesByAge');
+    for (let at = 0; at < rows.length; at += 2 * BATCH)
+      yield* connection.call('describeRules', rows.slice(at, at + 2 * BATCH));
   }
 
   /** @internal */

@@ -8,7 +8,7 @@ import type { Overview } from '../control/overview.js';
 import type { PortInfo } from '../control/port.js';
 import type { ControlTask } from '../control/server.js';
 import type { Statistics } from '../control/statistics.js';
-import type { Heirs } from '../control/succession.js';
+import type { ReloadCounts } from '../control/succession.js';
 import type { Trace } from '../control/tracer.js';
 import { checkNumber } from '../flow/attributes.js';
 import { FlowError } from '../flow/errors.js';
@@ -16,7 +16,7 @@ import type { Limits } from '../flow/scope.js';
 import { Arena } from '../memory/arena.js';
 import { MAX_FRAME } from '../memory/frame-pool.js';
 import { MAX_PORTS, ROOT, Root } from '../memory/root.js';
-import { SetupError } from '../ports/device.js';
+import { SetupError } from '../ports/errors.js';
 import { FileUses } from '../ports/file-uses.js';
 import type { LogLevel } from '../ports/port.js';
 import { type PortSpec, toPortSpec } from '../ports/spec.js';
@@ -47,6 +47,8 @@ export interface ForwarderEvents {
   drained: [];
   /** Rules and indirect actions that have just had no hit for their `age` timeout. */
   aged: [Aged];
+  /** A client of the control socket has said `quit`. Without a listener, the forwarder closes. */
+  quit: [];
   /** The control thread has died, or a worker could not be replaced. The forwarder cannot go on: close it. */
   error: [Error];
 }
@@ -87,7 +89,7 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
   /** The control thread has died, or has been told to end. */
   private isOver = false;
 
-  private constructor(
+  protected constructor(
     control: Worker,
     private readonly connection: Connection,
     limits: Limits,
@@ -109,7 +111,12 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
   }
 
   /** Opens the ports. No packet is read, and no output file touched, before `start`. */
-  static async open(options: ForwarderOptions): Promise<Forwarder> {
+  static open(options: ForwarderOptions): Promise<Forwarder> {
+    return Forwarder.openAs(Forwarder, options);
+  }
+
+  /** @internal */
+  protected static async openAs(Class: typeof Forwarder, options: ForwarderOptions): Promise<Forwarder> {
     const settings = settle(options);
     const arena = Arena.reserve();
     const { port1, port2: port } = new MessageChannel();
@@ -118,7 +125,7 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
     // While that thread starts, this one has nothing else to do.
     loadPiscina();
     const early = await opened(control);
-    const forwarder = new Forwarder(control, new Connection(arena, port1), settings.limits);
+    const forwarder = new Class(control, new Connection(arena, port1), settings.limits);
     // After the caller has had the chance to listen.
     setImmediate(() => early.map((event) => forwarder.handle(event)));
     return forwarder;
@@ -184,11 +191,11 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
   }
 
   /**
-   * Runs `build` on an empty configuration, and if it returns heirs puts that in force in one step.
+   * Runs `build` on an empty configuration, and if it returns true puts that in force in one step.
    * @internal
    */
-  replaceConfiguration(build: () => Heirs | undefined): void {
-    const { connection, client, flow } = this;
+  replaceConfiguration(build: () => boolean): ReloadCounts | undefined {
+    const { connection, flow } = this;
     if (connection.call('countThreads') > 1)
       throw new FlowError('state', 'the configuration cannot be replaced while other threads are attached');
     flow.settle();
@@ -196,10 +203,9 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
     let [finish, isInForce] = [(_: boolean): void => {}, false];
     try {
       finish = flow.turnToReplacement();
-      const heirs = build();
-      if (!heirs) return;
-      connection.call('completeReplacement', heirs);
-      [isInForce, client.unscripted] = [true, false];
+      const counts = build() ? connection.call('completeReplacement') : undefined;
+      isInForce = counts !== undefined;
+      return counts;
     } finally {
       if (!isInForce) connection.call('abandonReplacement');
       finish(isInForce);
@@ -221,7 +227,6 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
 
   /** Lets another thread change the rules: it passes the result to `attach`. */
   share(): SharedForwarder {
-    this.client.unscripted = true;
     return { port: this.connection.extend(), memory: this.connection.arena.memory, limits: this.client.limits };
   }
 

@@ -4,7 +4,7 @@ import { buildFlexItem, type FlexDefinition } from '../flow/flex.js';
 import { buildHeaders } from '../flow/header-builder.js';
 import type { Item } from '../flow/items/index.js';
 import { TUNNEL_TYPES, type TunnelType } from '../flow/scope.js';
-import type { EntropyField } from '../flow/shape.js';
+import type { EntropyField } from '../flow/steps.js';
 import type { Client } from './client.js';
 
 /** Headers of the application's own. A pattern names one as `{ item: 'flex', handle: id }`. */
@@ -15,8 +15,7 @@ export class FlexItems {
   create(port: number, id: number, definition: FlexDefinition): void {
     checkNumber('id', id, 0, 0xffff);
     const item = buildFlexItem(definition, this.client.connection.call('nameFlexItem'), this.client.scope(port));
-    this.client.noteChange();
-    this.client.ask('addFlexItem', port, id, item);
+    this.client.ask('addFlexItem', port, id, item, definition);
   }
 
   destroy(port: number, id: number): void {

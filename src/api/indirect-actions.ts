@@ -5,8 +5,8 @@ import type { Action } from '../flow/actions/index.js';
 import { actionSignature } from '../flow/arguments.js';
 import { checkKeys, checkNumber, DIRECTIONS, type Directions, directionsOf } from '../flow/attributes.js';
 import { FlowError } from '../flow/errors.js';
+import type { Direction } from '../flow/place.js';
 import type { Scope } from '../flow/scope.js';
-import type { Direction } from '../flow/shape.js';
 import type { Client } from './client.js';
 
 /** One that names no direction can be used in any. An id that is left out is the port's highest plus 1. */
@@ -24,13 +24,12 @@ function lower(actions: readonly Action[], directions: readonly Direction[], sco
       throw new FlowError('attr', 'an indirect action that jumps needs exactly one direction', { action });
     }
   }
-  return { actions, signature, shape: plan.shape, data: plan.data(actions, scope) };
+  return { actions, signature, shape: plan.shape, outline: plan.outline, data: plan.data(actions, scope) };
 }
 
 export function lowerUpdate(client: Client, port: number, id: number, actions: readonly Action[]): Update {
   const scope = client.scope(port);
   client.tidy();
-  client.noteChange();
   actionSignature(actions, scope);
   if (actions.length === 1 && actions[0].action.endsWith('_update')) return { change: actions[0] };
   return { replacement: lower(actions, scope.shared(port, id).directions, scope) };
@@ -46,7 +45,6 @@ export class IndirectActions {
     checkNumber('id', indirect.id);
     const directions = directionsOf(indirect);
     this.client.tidy();
-    this.client.noteChange();
     return this.client.ask(
       'createIndirect',
       port,

@@ -110,7 +110,6 @@ export class Meters {
         'action_num',
         `the policy leads to more than ${MAX_POLICY_METERS} meters, counting each way through the chain`,
       );
-    this.client.noteChange();
     this.client.ask('addMeterPolicy', port, id, { lists, signature });
   }
 

@@ -29,7 +29,6 @@ export class Steering {
   /** They are spread as by an `rss` action, or with `undefined` not. */
   setRss(port: number, options: RssOptions | undefined): void {
     const rss = options && { ...this.lower(port, { ...options, action: 'rss' }), state: settleRss(options) };
-    this.client.noteChange();
     this.client.ask('setFallback', port, { rss });
   }
 

@@ -1,6 +1,6 @@
 import { ActionPlan } from '../flow/action-plan.js';
 import { ActionTemplatePlan } from '../flow/action-template.js';
-import type { PartialAction } from '../flow/actions/index.js';
+import type { Action, PartialAction } from '../flow/actions/index.js';
 import { actionSignature } from '../flow/arguments.js';
 import { directionOf } from '../flow/attributes.js';
 import { FlowError } from '../flow/errors.js';
@@ -12,6 +12,8 @@ import type { TableDescription } from '../flow/templates.js';
 /** An action template with its open fields filled in one way that shapes the code. */
 export interface ActionVariant {
   readonly plan: ActionPlan;
+  /** After `fill`, one rule's whole actions. */
+  readonly actions: readonly Action[];
   /** By pattern template. */
   readonly forms: readonly Form[];
   /** The action data of a rule that adds nothing to the template. */
@@ -25,6 +27,7 @@ export class TablePlan {
   readonly actions: readonly ActionTemplatePlan[];
   private readonly variants: Map<string, ActionVariant>[];
   private readonly constants: ActionVariant[] = [];
+  private empty?: ActionVariant;
 
   constructor(
     private readonly description: TableDescription,
@@ -42,34 +45,43 @@ export class TablePlan {
     return this.patterns[position] ?? noSuchTemplate('pattern', position, this.patterns.length);
   }
 
+  /** For a rule that is to get actions of no template by an update, as a saved one may. It has none until then. */
+  untemplated(): ActionVariant {
+    this.empty ??= this.plan([]);
+    return this.empty;
+  }
+
   /** For a rule that gives no actions of its own. */
   constant(position: number): ActionVariant {
     if (this.constants[position]) return this.constants[position];
     const variant = this.fill(position);
-    const constantData = new Int32Array(variant.plan.data(this.actions[position].actions, this.scope).buffer);
+    const constantData = new Int32Array(variant.plan.data(variant.actions, this.scope).buffer);
     this.constants[position] = { ...variant, constantData };
     return this.constants[position];
   }
 
-  /** Leaves the rule's whole actions in its template's `actions`. */
   fill(position: number, given?: readonly PartialAction[]): ActionVariant {
     const template = this.actions[position] ?? noSuchTemplate('actions', position, this.actions.length);
     const name = template.fill(given);
     let variant = this.variants[position].get(name);
     if (!variant) {
-      actionSignature(template.actions, this.scope);
-      const plan = new ActionPlan(template.actions, directionOf(this.description.options), this.scope);
-      const forms = this.patterns.map(({ shape, names, ownPortOnly }) => ({
-        match: shape,
-        itemNames: names,
-        ownPortOnly,
-        actions: plan.shape,
-        actionNames: plan.names,
-      }));
-      variant = { plan, forms };
+      variant = this.plan(template.actions, position);
       this.variants[position].set(name, variant);
     }
     return variant;
+  }
+
+  private plan(actions: readonly Action[], position?: number): ActionVariant {
+    actionSignature(actions, this.scope);
+    const plan = new ActionPlan(actions, directionOf(this.description.options), this.scope);
+    const forms = this.patterns.map(({ shape, outline, ownPortOnly }, template) => ({
+      match: shape,
+      actions: plan.shape,
+      pattern: { entries: outline, template },
+      list: { ...plan.outline, template: position },
+      ownPortOnly,
+    }));
+    return { plan, actions, forms };
   }
 }
 

@@ -58,7 +58,6 @@ export class Templates {
     checkKeys(template, [...DIRECTIONS, 'id', 'relaxed', 'pattern'], 'a pattern template');
     checkNumber('id', template.id);
     new PatternTemplatePlan(template, this.client.scope(port));
-    this.client.noteChange();
     return this.client.ask('addPatternTemplate', port, template);
   }
 
@@ -66,7 +65,6 @@ export class Templates {
     checkKeys(template, [...DIRECTIONS, 'id', 'actions'], 'an actions template');
     checkNumber('id', template.id);
     new ActionTemplatePlan(template.actions, this.client.scope(port));
-    this.client.noteChange();
     return this.client.ask('addActionTemplate', port, template);
   }
 

@@ -1,4 +1,5 @@
-import type { Marking, NodeCounts } from '../control/traffic-calls.js';
+import type { NodeCounts } from '../control/schedulers.js';
+import type { Marking } from '../control/traffic-calls.js';
 import { checkChoice, checkKeys, checkNumber } from '../flow/attributes.js';
 import { COLORS, type ColorName } from '../memory/packet.js';
 import { MAX_RATE } from '../qos/meter-profile.js';
@@ -66,7 +67,6 @@ export class Traffic {
   addWredProfile(port: number, id: number, profile: WredProfile): void {
     checkNumber('id', id);
     checkWredProfile(profile);
-    if (profile.packetMode) this.client.noteChange();
     this.client.ask('addTrafficObject', port, 'WRED profile', id, profile);
   }
 
@@ -86,7 +86,6 @@ export class Traffic {
 
   /** Adds a context that watches the sum of several leaves' queues, or gives it another profile. */
   setSharedWred(port: number, id: number, profile: number): void {
-    this.client.noteChange();
     checkNumber('id', id);
     this.client.ask('addTrafficObject', port, 'shared WRED context', id, { profile });
   }

@@ -3,6 +3,7 @@
 import type { Arena } from '../memory/arena.js';
 import type { Heap } from '../memory/heap.js';
 import { alignUp, bytes, CACHE_LINE, layout } from '../memory/layout.js';
+import type { Conditions } from './five-tuple.js';
 import { LANES } from './five-tuple.js';
 import { Rank } from './records.js';
 import { type Boxes, LEAF_RULES, planTree, type TreeNode, UnsuitableError } from './tree-plan.js';
@@ -34,14 +35,6 @@ export const NO_ENTRY = 2 ** 32 - 1;
 const MOST_NODE_BYTES = 2 ** (32 - Link.OFFSET_SHIFT) * Link.OFFSET_UNIT;
 
 type Node = NonNullable<TreeNode>;
-
-/** What some rules match, best rule first: for each, a mask and the ends of a range in each of LANES. */
-export interface Conditions {
-  readonly rules: readonly number[];
-  readonly masks: Uint16Array;
-  readonly lows: Uint16Array;
-  readonly highs: Uint16Array;
-}
 
 function boxesOf({ rules, masks, lows, highs }: Conditions): Boxes {
   const solid = new Uint8Array(rules.length).fill(1);

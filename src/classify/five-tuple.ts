@@ -12,11 +12,19 @@ import type { Bits } from '../protocol/header.js';
 import { eth } from '../protocol/headers/ethernet.js';
 import { ipv4 } from '../protocol/headers/ipv4.js';
 import { tcp, udp } from '../protocol/headers/transport.js';
-import type { Conditions } from './decision-tree.js';
 import { LENGTH_BYTE } from './prefix-trie.js';
 import { RuleRecord } from './records.js';
 
 export const LANES = 8;
+
+/** What some rules match, best rule first: for each, a mask and the ends of a range in each of LANES. */
+export interface Conditions {
+  readonly rules: readonly number[];
+  readonly masks: Uint16Array;
+  readonly lows: Uint16Array;
+  readonly highs: Uint16Array;
+}
+
 const [PROTOCOL_LANE, SOURCE_LANE] = [6, 7];
 export const TREE_SHAPE: MatchShape = {
   method: 'ternary',

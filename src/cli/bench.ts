@@ -9,9 +9,9 @@ import { runScript, type ScriptProblem } from '../command/script.js';
 import { sessionOf } from '../command/session.js';
 import { MAX_QUEUES } from '../control/options.js';
 import { MAX_PORTS } from '../memory/root.js';
-import { SetupError } from '../ports/device.js';
+import { SetupError, UsageError } from '../ports/errors.js';
 import { CaptureWriter, fileHeader, RECORD_OVERHEAD } from '../ports/pcap/writer.js';
-import { type PortSpec, UsageError } from '../ports/spec.js';
+import type { PortSpec } from '../ports/spec.js';
 import { seconds, wholeNumber } from './arguments.js';
 import { ExitStatus, logProblem } from './output.js';
 import { scaled } from './summary.js';
@@ -53,7 +53,7 @@ async function withRules<T>(
 
 /** A frame for each rule, padded, in an order that has nothing to do with the rules'. Returns the path. */
 function writeSamples(forwarder: Forwarder, { inPort, size }: Options, path: string): string {
-  const frames = samplesOfRules(sessionOf(forwarder), inPort);
+  const frames = samplesOfRules(forwarder, inPort);
   const writer = new CaptureWriter(
     'pcap',
     frames.reduce((sum, { length }) => sum + length + size + RECORD_OVERHEAD, 0),

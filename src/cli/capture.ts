@@ -6,12 +6,12 @@ import { type Command, Option } from 'commander';
 import { type CaptureOptions, UsageError } from '../api/index.js';
 import { MAX_PORTS } from '../memory/root.js';
 import { TAP_POINTS } from '../memory/tap.js';
+import { connectControl } from '../operate/control-socket.js';
+import type { Ask } from '../operate/methods.js';
 import { fileError } from '../ports/files.js';
 import { fileHeader } from '../ports/pcap/writer.js';
 import { seconds, wholeNumber } from './arguments.js';
-import { connectControl } from './control-socket.js';
 import { CONTROL_OPTION } from './ctl.js';
-import type { Ask } from './methods.js';
 import { log } from './output.js';
 
 const POLL_MILLISECONDS = 10;

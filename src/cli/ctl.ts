@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { connectControl } from './control-socket.js';
+import { connectControl } from '../operate/control-socket.js';
 import { ExitStatus } from './output.js';
 import { explain, runShell, show } from './shell.js';
 

@@ -1,7 +1,7 @@
 import { accessSync, constants, statSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { type Command, Option } from 'commander';
-import { Forwarder, UsageError } from '../api/index.js';
+import { UsageError } from '../api/index.js';
 import { describeLoad, replaceConfiguration } from '../command/configuration.js';
 import { runScript } from '../command/script.js';
 import { sessionOf } from '../command/session.js';
@@ -9,14 +9,14 @@ import { shortName } from '../control/crew.js';
 import { MAX_QUEUE_FRAMES, MAX_QUEUES } from '../control/options.js';
 import { vacateCpus } from '../linux/thread.js';
 import { MAX_WORKERS } from '../memory/worker-record.js';
+import { Forwarder } from '../operate/forwarder.js';
+import type { Methods } from '../operate/methods.js';
+import { askDirectly } from '../operate/methods.js';
 import { captureFiles, checkOutputs, fileError, isPipe } from '../ports/files.js';
 import { toPortSpec } from '../ports/spec.js';
 import { specOfVdev } from '../ports/vdev.js';
 import { cpuList, hostAndPort, seconds, wholeNumber } from './arguments.js';
-import { serveControl } from './control-socket.js';
 import { CONTROL_OPTION } from './ctl.js';
-import { askDirectly, methodsOf } from './methods.js';
-import { serveMetrics } from './metrics.js';
 import { ExitStatus, LOG_FORMATS, log, logging, logProblem, runFile } from './output.js';
 import { ProgressBar, sizeOf } from './progress.js';
 import { runShell } from './shell.js';
@@ -38,7 +38,6 @@ interface RunOptions {
 }
 
 const PCAP_RECORD_SIZE = 16;
-const PATIENCE_SECONDS = 5;
 const LONGEST_TIMER = 2 ** 31 - 1;
 
 /** Finds out now, and not after an hour's run, whether a file can be written. */
@@ -58,33 +57,24 @@ function after(milliseconds: number, then: () => void): void {
 }
 
 /** Forwards until something says to stop. A second signal ends the process at once. */
-async function forward(forwarder: Forwarder, { duration, control, metrics, interactive }: RunOptions): Promise<void> {
+async function forward(forwarder: Forwarder, { duration, interactive }: RunOptions): Promise<void> {
   let finish = (): void => {};
   const finished = new Promise<void>((resolve, reject) => {
     finish = resolve;
-    forwarder.on('drained', () => interactive || resolve()).on('error', reject);
+    forwarder
+      .on('drained', () => interactive || resolve())
+      .on('quit', resolve)
+      .on('error', reject);
   });
-  const [methods, ended] = [methodsOf(forwarder, finish), new AbortController()];
-  const open = <T extends { close(): void }>(server: T): T => {
-    ended.signal.addEventListener('abort', server.close);
-    return server;
-  };
+  const ended = new AbortController();
   try {
-    await serveControl(methods, control).then(
-      (server) => log('info', `control socket ${open(server).path}`),
-      (error) => (control ? Promise.reject(error) : log('warning', `there is no control socket: ${error.message}`)),
-    );
-    if (metrics) {
-      const isHealthy = (): boolean => forwarder.statistics().workers.stalled === 0;
-      const server = open(await serveMetrics(metrics, () => methods.snapshot({}), isHealthy));
-      log('info', `metrics at ${server.address}`);
-    }
     process.once('SIGINT', finish).once('SIGTERM', finish);
     await Promise.race([forwarder.start(), finished]);
     log('info', 'ready');
     if (duration !== undefined) after(duration * 1000, finish);
 
-    await Promise.race([finished, ...(interactive ? [runShell(askDirectly(methods), { signal: ended.signal })] : [])]);
+    const ask = askDirectly(forwarder.methods as Methods);
+    await Promise.race([finished, ...(interactive ? [runShell(ask, { signal: ended.signal })] : [])]);
   } finally {
     ended.abort();
   }
@@ -135,7 +125,7 @@ function report(forwarder: Forwarder, statsJson?: string): void {
 }
 
 async function run(specs: string[], rules: string[], options: RunOptions): Promise<void> {
-  const { workers, ioWorkers, cpus, queues, queueFrames, poll, statsJson } = options;
+  const { workers, ioWorkers, cpus, queues, queueFrames, poll, control = true, metrics, statsJson } = options;
   logging.format = LOG_FORMATS[options.logFormat];
   if (specs.length === 0) throw new UsageError('give at least one --port');
   const ports = specs.map(toPortSpec);
@@ -145,7 +135,17 @@ async function run(specs: string[], rules: string[], options: RunOptions): Promi
   );
   if (statsJson) checkWritable(statsJson);
 
-  const forwarder = await Forwarder.open({ ports, workers, ioWorkers, cpus, queues, queueFrames, poll });
+  const forwarder = await Forwarder.open({
+    ports,
+    workers,
+    ioWorkers,
+    cpus,
+    queues,
+    queueFrames,
+    poll,
+    control,
+    metrics,
+  });
   forwarder.on('log', ({ level, message }) => {
     log(level, message);
     if (level === 'error') process.exitCode = ExitStatus.failure;
@@ -161,7 +161,6 @@ async function run(specs: string[], rules: string[], options: RunOptions): Promi
       return;
     }
     if (sessionOf(forwarder).quitting) return;
-    sessionOf(forwarder).patience = PATIENCE_SECONDS;
     for (const { id, spec, mode, mtu } of forwarder.ports())
       log('info', `port ${id} is ${spec}: ${mode}${mtu ? `, MTU ${mtu}` : ''}`);
     const crew = forwarder.workers();

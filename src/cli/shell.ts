@@ -8,8 +8,8 @@ import type { Choice } from '../command/completion.js';
 import { formatProblem } from '../command/script.js';
 import { MAX_COMMAND_LENGTH } from '../command/source.js';
 import { decoderFor, MAX_WITHOUT_COMMAND } from '../command/text.js';
-import { toJson } from './control-socket.js';
-import type { Ask, Outcome } from './methods.js';
+import { toJson } from '../operate/control-socket.js';
+import type { Ask, Outcome } from '../operate/methods.js';
 import { log } from './output.js';
 
 const HISTORY_SIZE = 1000;

@@ -1,10 +1,10 @@
 /** A live view of a running forwarder. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
+import { connectControl } from '../operate/control-socket.js';
+import type { Snapshot } from '../operate/methods.js';
 import { seconds } from './arguments.js';
-import { connectControl } from './control-socket.js';
 import { CONTROL_OPTION } from './ctl.js';
-import type { Snapshot } from './methods.js';
 import { grouped, scaled, table } from './summary.js';
 
 const BARS = '▁▂▃▄▅▆▇█';

@@ -5,13 +5,14 @@ import { formatProblem, runScript } from '../command/script.js';
 import { sessionOf } from '../command/session.js';
 import { MAX_QUEUES } from '../control/options.js';
 import { MAX_PORTS } from '../memory/root.js';
+import { connectControl } from '../operate/control-socket.js';
+import type { Ask, Methods } from '../operate/methods.js';
+import { askDirectly, methodsOf } from '../operate/methods.js';
 import { openCapture } from '../ports/pcap/device.js';
 import { advance, readerFor } from '../ports/pcap/receiver.js';
 import { dissect } from '../protocol/dissect.js';
 import { wholeNumber } from './arguments.js';
-import { connectControl } from './control-socket.js';
 import { CONTROL_OPTION } from './ctl.js';
-import { type Ask, askDirectly, type Methods, methodsOf } from './methods.js';
 import { ExitStatus, log } from './output.js';
 
 interface TraceOptions {

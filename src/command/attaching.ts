@@ -27,8 +27,8 @@ function attachedAlready(
   if (wanted !== undefined)
     return forwarder.ports().find((port) => port.id === wanted && (rehearsing || port.spec === text))?.id;
   if (!replacing) return undefined;
-  const inventory = forwarder.client.connection.call('inventory');
-  return inventory.find(({ port, attached }) => attached === text && !replacing.claimedPorts.includes(port))?.port;
+  const ports = forwarder.client.connection.call('describeConfiguration');
+  return ports.find(({ port, attached }) => attached === text && !replacing.claimedPorts.includes(port))?.port;
 }
 
 function attach(session: Session, spec: PortSpec, wanted?: number): number {
@@ -40,10 +40,9 @@ function attach(session: Session, spec: PortSpec, wanted?: number): number {
   return port;
 }
 
-function detach({ forwarder, journal, cleared }: Session, port: number): void {
+function detach({ forwarder, cleared }: Session, port: number): void {
   forwarder.detachPort(port);
   cleared.set(port, forwarder.statistics().ports[port]);
-  for (const [key, miss] of journal.misses) if (miss.port === port) journal.misses.delete(key);
 }
 
 const done = ({ forwarder }: Session, port: number, what: string): Reply => ({

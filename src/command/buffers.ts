@@ -1,12 +1,13 @@
 /** testpmd's `set` commands, which fill the buffers that later actions and items take their larger values from. */
 
+import { ACTIONS } from '../flow/actions/index.js';
 import { type ConntrackContext, encodeConnection } from '../flow/actions/stateful.js';
 import type { Ipv6Extension } from '../flow/actions/tunnels.js';
 import { buildHeaders } from '../flow/header-builder.js';
 import { ITEMS, type Item } from '../flow/items/index.js';
 import { allOnes, type ValueType } from '../protocol/values.js';
-import { parseActions } from './actions.js';
-import { BUFFER_INDEX, DEFAULT_BUFFERS, makeBuffer } from './buffer-set.js';
+import { CONNECTION_WORDS, CONTENTS, parseActions } from './actions.js';
+import { BUFFER_INDEX, DEFAULT_BUFFERS, readBuffer } from './buffer-set.js';
 import { parsePattern } from './pattern.js';
 import type { Command, Session } from './session.js';
 import { parseInteger, uintType, type Words } from './words.js';
@@ -77,14 +78,14 @@ const HEADER_BUFFERS: Record<string, (words: Words, tagged: boolean) => Item[]> 
 function setter(
   name: string,
   about: string,
-  read: (words: Words, session: Session) => [buffer: string, value: unknown, lines?: string[]],
+  read: (words: Words, session: Session) => [buffer: string, value: unknown],
 ): Command {
   return {
     name: `set ${name}`,
     about,
     parse(words, session) {
-      const [buffer, value, lines = [words.since(0)]] = read(words, session);
-      return () => session.buffers.fill(makeBuffer(buffer, value, lines, session.buffers.read));
+      const [buffer, value] = read(words, session);
+      return () => void session.buffers.set(buffer, value);
     },
   };
 }
@@ -104,7 +105,7 @@ function asTestpmdHasIt(item: Item): Item {
 
 function rawBuffer(name: string): Command {
   return setter(name, `Sets the headers of ${name}`, (words, session) => {
-    const [index, items] = [optionalIndex(words), parsePattern(words, session, 'end_set').map(asTestpmdHasIt)];
+    const [index, items] = [optionalIndex(words), parsePattern(words, session.buffers, 'end_set').map(asTestpmdHasIt)];
     buildHeaders(items);
     return [`${name} ${index}`, items];
   });
@@ -117,7 +118,7 @@ function extensionBuffer(name: string): Command {
     for (const keyword of ['ipv6_ext', 'type']) words.expect(keyword);
     const type = words.named('is', uintType(8));
     words.expect('/');
-    const [item, extra] = parsePattern(words, session, 'end_set');
+    const [item, extra] = parsePattern(words, session.buffers, 'end_set');
     if (extra || (item && (item.item !== 'ipv6_routing_ext' || type !== 43)))
       words.fail('only ipv6_routing_ext can follow, and only type 43', words.items.at(-1));
     const start = item ? buildHeaders([item]).bytes : Uint8Array.of(0, 0, ...(type === 43 ? [] : [1, 4]));
@@ -129,10 +130,19 @@ function extensionBuffer(name: string): Command {
   });
 }
 
-const CONNTRACK_WORDS = {
-  com: 'peer is_orig enable live sack cack last_dir liberal state max_ack_win r_lim last_win last_seq last_ack last_end last_index',
-  side: 'scale fin acked unack_data sent_end reply_end max_win max_ack',
-};
+/** By name, all but the flex patterns. */
+const BUFFERS = Object.fromEntries(
+  [...ACTIONS.values()]
+    .flatMap(({ parameters }) => Object.values(parameters))
+    .flatMap((parameter) => (parameter.format === 'buffer' ? [[parameter.buffer, parameter]] : [])),
+);
+
+export function printBuffer(name: string, value: unknown): string {
+  const parameter = BUFFERS[name.split(' ')[0]];
+  if (parameter) return `set buffer ${name} ${CONTENTS[parameter.holds].print(value)}`.trim();
+  const { spec, mask } = value as { spec: string; mask?: string };
+  return `set ${name} ${mask ? `spec ${spec} mask ${mask}` : `is ${spec}`}`;
+}
 
 export const BUFFER_COMMANDS: Command[] = [
   ...Object.entries(HEADER_BUFFERS).flatMap(([name, read]) =>
@@ -148,21 +158,22 @@ export const BUFFER_COMMANDS: Command[] = [
   ...['ipv6_ext_push', 'ipv6_ext_remove'].map(extensionBuffer),
   setter('sample_actions', "Sets the actions for a sample's copy", (words, session) => [
     `sample_actions ${optionalIndex(words)}`,
-    parseActions(words, session),
+    parseActions(words, session.buffers),
   ]),
   setter('conntrack', 'Sets the state that a conntrack action starts from', (words, session) => {
     const part = words.keyword(['com', 'orig', 'rply']);
     const values = Object.fromEntries(
-      CONNTRACK_WORDS[part === 'com' ? 'com' : 'side'].split(' ').map((name) => [name, words.named(name)]),
+      CONNECTION_WORDS[part === 'com' ? 'com' : 'side'].map((name) => [name, words.named(name)]),
     );
-    const before = session.buffers.peek('conntrack');
-    const context = {
-      ...(before.value as ConntrackContext),
-      ...(part === 'com' ? values : { [part]: values }),
-    };
+    const before = readBuffer(session.buffers, 'conntrack') as ConntrackContext;
+    const context = { ...before, ...(part === 'com' ? values : { [part]: values }) };
     encodeConnection(context);
-    const others = before.lines.filter((line) => !line.startsWith(`set conntrack ${part}`));
-    return ['conntrack', context, [...others, words.since(0)]];
+    return ['conntrack', context];
+  }),
+  setter('buffer', 'Sets any buffer, in the words that an action takes in its place', (words, session) => {
+    const { buffer, indexed, holds } = BUFFERS[words.keyword(Object.keys(BUFFERS), 'buffer')];
+    const name = indexed ? `${buffer} ${words.number(BUFFER_INDEX, 'the index')}` : buffer;
+    return [name, CONTENTS[holds].parse(words, session.buffers)];
   }),
   {
     name: 'set flex_pattern',
@@ -173,7 +184,7 @@ export const BUFFER_COMMANDS: Command[] = [
       if (hasMask) words.expect('mask');
       const mask = hasMask ? words.bytes('hex') : undefined;
       return () => {
-        session.buffers.fill(makeBuffer(`flex_pattern ${id}`, { spec, mask }, [words.since(0)]));
+        session.buffers.set(`flex_pattern ${id}`, { spec, mask });
         return { text: `created pattern #${id}` };
       };
     },
@@ -182,10 +193,9 @@ export const BUFFER_COMMANDS: Command[] = [
     name: 'unset',
     about: 'Gives a buffer what it had before it was set',
     parse(words, session) {
-      const indexed = ['raw_encap', 'raw_decap', 'ipv6_ext_push', 'ipv6_ext_remove', 'sample_actions', 'flex_pattern'];
-      const name = words.keyword([...Object.keys(DEFAULT_BUFFERS), ...indexed], 'buffer');
-      const buffer = indexed.includes(name) ? `${name} ${words.number(uintType(16), 'the index')}` : name;
-      return () => void session.buffers.filled.delete(buffer);
+      const name = words.keyword([...Object.keys(BUFFERS), 'flex_pattern'], 'buffer');
+      const buffer = !(name in DEFAULT_BUFFERS) ? `${name} ${words.number(uintType(16), 'the index')}` : name;
+      return () => void session.buffers.delete(buffer);
     },
   },
 ];

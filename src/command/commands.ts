@@ -46,7 +46,6 @@ for (const command of COMMANDS) {
 
 /** Reads a whole command, and returns what running it does. */
 export function parseCommand(words: Words, session: Session): { command: Command; run: Run } {
-  session.buffers.read = [];
   let node = ROOT;
   while (node.next.size > 0) {
     const keyword = node.command ? words.accept(node.next) : words.keyword(node.next, 'command');

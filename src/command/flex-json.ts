@@ -1,10 +1,12 @@
-/** Reads testpmd's JSON description of a flex item. */
+/** Reads and prints testpmd's JSON description of a flex item. */
+
 import type { FlexDefinition, FlexField, Item } from '../api/index.js';
 import { checkKeys } from '../flow/attributes.js';
 import { FlowError } from '../flow/errors.js';
-import { FLEX_FIELD_MODES, FLEX_MODES } from '../flow/flex.js';
-import { parsePattern } from './pattern.js';
-import type { Session } from './session.js';
+import { FLEX_FIELD_MODES } from '../flow/flex.js';
+import { FLEX_MODES } from '../flow/scope.js';
+import type { Buffers } from './buffer-set.js';
+import { parsePattern, printItem } from './pattern.js';
 import { CommandError, parseInteger, Words } from './words.js';
 
 export const MAX_FLEX_FILE = 65536;
@@ -65,12 +67,12 @@ function field(value: unknown, what: string): FlexField {
   };
 }
 
-function link(value: unknown, what: string, session: Session): { item: Item; next?: number } {
+function link(value: unknown, what: string, buffers: Buffers): { item: Item; next?: number } {
   const json = object(value, ['item', 'next'], what);
   if (typeof json.item !== 'string') refuse(`${what} needs an item, as text`);
   const words = new Words([...(json.item.match(/\S+/g) ?? []), '/', 'end']);
   try {
-    const items = parsePattern(words, session);
+    const items = parsePattern(words, buffers);
     if (items.length !== 1 || !words.done) refuse(`${what} must have one item`);
     return { item: items[0], next: number(json.next, `next of ${what}`) };
   } catch (error) {
@@ -78,7 +80,7 @@ function link(value: unknown, what: string, session: Session): { item: Item; nex
   }
 }
 
-export function parseFlexJson(text: string, session: Session): FlexDefinition {
+export function parseFlexJson(text: string, buffers: Buffers): FlexDefinition {
   let parsed: unknown;
   try {
     parsed = JSON.parse(text);
@@ -90,7 +92,7 @@ export function parseFlexJson(text: string, session: Session): FlexDefinition {
     ['tunnel', 'next_header', 'next_protocol', 'sample_data', 'input_link', 'output_link'],
     'the file',
   );
-  const links = (key: string) => list(json[key], key).map((entry, n) => link(entry, `${key} ${n}`, session));
+  const links = (key: string) => list(json[key], key).map((entry, n) => link(entry, `${key} ${n}`, buffers));
   return {
     tunnel: mode(json.tunnel, 'FLEX_TUNNEL_MODE_', FLEX_MODES),
     nextHeader: field(json.next_header, 'next_header'),
@@ -99,4 +101,28 @@ export function parseFlexJson(text: string, session: Session): FlexDefinition {
     inputs: links('input_link'),
     outputs: links('output_link'),
   };
+}
+
+export function printFlexJson({
+  tunnel = 'single',
+  nextHeader,
+  nextProtocol,
+  samples = [],
+  inputs,
+  outputs = [],
+}: FlexDefinition): string {
+  const fieldOf = ({ mode = 'fixed', rss, ...numbers }: FlexField): Json => ({
+    field_mode: `FIELD_MODE_${mode.toUpperCase()}`,
+    ...Object.fromEntries(Object.entries(FIELD_KEYS).map(([key, name]) => [key, numbers[name as 'size'] || undefined])),
+    rss_hash: rss ? 1 : undefined,
+  });
+  const linkOf = ({ item, next }: FlexDefinition['inputs'][0]): Json => ({ item: printItem(item), next });
+  return JSON.stringify({
+    tunnel: `FLEX_TUNNEL_MODE_${tunnel.toUpperCase()}`,
+    next_header: fieldOf(nextHeader),
+    next_protocol: nextProtocol && fieldOf(nextProtocol),
+    sample_data: samples.map(fieldOf),
+    input_link: inputs.map(linkOf),
+    output_link: outputs.map(linkOf),
+  });
 }

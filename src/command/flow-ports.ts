@@ -3,13 +3,16 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { FlowError, type Forwarder, type RssOptions, SetupError } from '../api/index.js';
+import type { RssState } from '../flow/actions/rss.js';
 import { RSS_TYPES } from '../flow/rss.js';
 import { TUNNEL_TYPES } from '../flow/scope.js';
-import { MAX_FLEX_FILE, parseFlexJson } from './flex-json.js';
-import { objectName } from './journal.js';
-import { type Command, type Run, type Session, sourceOf } from './session.js';
+import { MAX_FLEX_FILE, parseFlexJson, printFlexJson } from './flex-json.js';
+import { printNumbers } from './options.js';
+import type { Printer } from './printer.js';
+import { needsOf } from './printer.js';
+import type { Command, Run, Session } from './session.js';
 import { readText } from './text.js';
-import { uintType, type Words } from './words.js';
+import { joinWords, uintType, type Words } from './words.js';
 
 /** A file is looked for in the working folder, and then beside the script. The JSON itself may stand in its place. */
 function createFlexItem(words: Words, session: Session, port: number, id: number): Run {
@@ -24,12 +27,7 @@ function createFlexItem(words: Words, session: Session, port: number, id: number
         text += piece;
         if (text.length > MAX_FLEX_FILE) words.fail(`${name} is longer than ${MAX_FLEX_FILE} characters`, at);
       }
-      const definition = parseFlexJson(text, session);
-      session.forwarder.flex.create(port, id, definition);
-      const json = JSON.stringify(JSON.parse(text)).replaceAll('#', '\\u0023');
-      const items = [...(definition.inputs ?? []), ...(definition.outputs ?? [])].map(({ item }) => item);
-      const source = sourceOf(session, `flow flex_item create ${port} ${id} ${json}`, port, items);
-      session.journal.objects.set(objectName('flex', port, id), source);
+      session.forwarder.flex.create(port, id, parseFlexJson(text, session.buffers));
     } catch (error) {
       if (error instanceof SetupError) words.fail(error.message, at);
       if (error instanceof FlowError && error.type !== 'handle' && error.field !== 'port')
@@ -53,7 +51,16 @@ export function parsePorts(words: Words, forwarder: Forwarder): () => number[] {
 }
 
 function parseRssChange(words: Words): (before?: RssOptions) => RssOptions | undefined {
-  const setting = words.keyword(['rss', 'rss-hash-key', 'rss-hash-algo']);
+  const setting = words.keyword(['rss', 'rss-hash-key', 'rss-hash-algo', 'rss-level', 'rss-queues']);
+  if (setting === 'rss-level') {
+    const level = words.number();
+    return (before) => ({ ...before, level });
+  }
+  if (setting === 'rss-queues') {
+    const queues: number[] = [];
+    while (!words.accept(['end'])) queues.push(words.number(undefined, 'a queue'));
+    return (before) => ({ ...before, queues });
+  }
   if (setting === 'rss-hash-algo') {
     const func = words.keyword(['default', 'toeplitz', 'simple_xor', 'symmetric_toeplitz']);
     return (before) => ({ ...before, func });
@@ -64,6 +71,26 @@ function parseRssChange(words: Words): (before?: RssOptions) => RssOptions | und
   const key = words.bytes('hex', 'the key');
   return (before) => ({ ...before, key, types: [...new Set([...(before?.types ?? []), ...types])] });
 }
+
+export const printRss = (port: number, { types, key, func, level, queues }: RssState): string[] =>
+  [
+    ...[...new Set(types)].map((type) => `rss-hash-key ${type} ${key}`),
+    `rss-hash-algo ${func}`,
+    ...printNumbers({ 'rss-level': level }),
+    ...(queues.length > 0 ? [joinWords('rss-queues', queues, 'end')] : []),
+  ].map((setting) => `port config ${port} ${setting}`);
+
+export const HEADER_PRINTERS: { [Kind in 'tunnel' | 'flex']: Printer<Kind> } = {
+  tunnel: { print: (port, id, type) => [`flow tunnel create ${port} type ${type} id ${id}`] },
+  flex: {
+    print: (port, id, definition) => [`flow flex_item create ${port} ${id} ${printFlexJson(definition)}`],
+    needs: ({ inputs, outputs = [] }, port) =>
+      needsOf(
+        port,
+        [...inputs, ...outputs].map(({ item }) => item),
+      ),
+  },
+};
 
 export const PORT_FLOW_COMMANDS: Command[] = [
   {

@@ -1,15 +1,16 @@
 /** The commands that go through a port's flow queues. */
 
 import { FlowError, type FlowQueue, type Forwarder, type PartialAction } from '../api/index.js';
-import { parseActions } from './actions.js';
+import type { RuleDescription } from '../flow/rule.js';
+import { parseActions, printActions } from './actions.js';
 import { parseQueuedIndirect } from './flow-indirect.js';
 import { RULE_ID } from './flow-rules.js';
-import type { Undoing } from './journal.js';
 import { boolean, number, parseIds, parseOptions } from './options.js';
-import { parsePattern } from './pattern.js';
+import { parsePattern, printPattern } from './pattern.js';
 import { agedReply, forEachId, indirectReply } from './replies.js';
-import { type Command, type Reply, type Run, type Session, sourceOf } from './session.js';
+import type { Command, Reply, Run, Session } from './session.js';
 import type { Words } from './words.js';
+import { joinWords } from './words.js';
 
 type Parser = (words: Words, session: Session, port: number, queue: () => FlowQueue) => Run;
 
@@ -18,9 +19,26 @@ function parseBody(
   session: Session,
 ): { pattern: ReturnType<typeof parsePattern>; actions: PartialAction[] } {
   words.expect('pattern');
-  const pattern = parsePattern(words, session);
+  const pattern = parsePattern(words, session.buffers);
   words.expect('actions');
-  return { pattern, actions: parseActions(words, session) };
+  return { pattern, actions: parseActions(words, session.buffers) };
+}
+
+/** A rule whose actions come from no template is made without any, and is given them by an update. */
+export function printTableRule(
+  { port, table, pattern, actions }: RuleDescription,
+  id: number,
+  queue: number,
+): string[] {
+  const { id: tableId, index, patternTemplate, actionTemplate = 'none' } = table ?? {};
+  const creation = joinWords(
+    [`flow queue ${port} create ${queue} template_table ${tableId}`, index !== undefined && `rule_index ${index}`],
+    `pattern_template ${patternTemplate} actions_template ${actionTemplate} postpone no`,
+    `pattern ${printPattern(pattern)} actions ${printActions(actionTemplate === 'none' ? [] : actions)}`,
+  );
+  return actionTemplate === 'none'
+    ? [creation, `flow update ${port} ${id} actions ${printActions(actions)}`]
+    : [creation];
 }
 
 function tableOf({ flow }: Forwarder, port: number, id: number): number {
@@ -37,23 +55,20 @@ const VERBS: Record<string, Parser> = {
     const given = parseOptions(words, {
       rule_index: number,
       pattern_template: number,
-      actions_template: number,
+      actions_template: () => words.accept(['none']) ?? words.number(),
       postpone: boolean,
     });
-    const {
-      rule_index: index,
-      pattern_template: patternTemplate = 0,
-      actions_template: actionTemplate,
-      postpone,
-    } = given;
-    const [start, body] = [words.at, parseBody(words, session)];
+    const { rule_index: index, pattern_template: patternTemplate = 0, actions_template: template, postpone } = given;
+    const body = parseBody(words, session);
+    if (template === 'none' && body.actions.length > 0)
+      words.fail(
+        'a rule without an actions template starts with no actions: give them with "flow update"',
+        words.actions[0],
+      );
+    const choice = template === 'none' ? { untemplated: true } : { actionTemplate: template };
     return () => {
-      const id = queue().create(table, { ...body, index, patternTemplate, actionTemplate }, { postpone });
-      const place = `template_table ${table}${index === undefined ? '' : ` rule_index ${index}`}`;
-      const templates = `pattern_template ${patternTemplate} actions_template ${actionTemplate ?? 0}`;
-      const command = `flow queue ${port} create ${queue().number} ${place} ${templates} postpone no ${words.since(start)}`;
-      const { text, buffers } = sourceOf(session, command, port, body.actions);
-      session.journal.rules[port].set(id, { text, buffers, file: session.file, line: session.line });
+      const id = queue().create(table, { ...body, ...choice, index, patternTemplate }, { postpone });
+      session.origins.note(port, id, session.file, session.line);
       const warnings =
         index === undefined
           ? session.forwarder.templates.unmatchedFields(port, table, patternTemplate, body.pattern)
@@ -70,10 +85,7 @@ const VERBS: Record<string, Parser> = {
     });
     const { pattern, actions } = parseBody(words, session);
     return () => {
-      const userData: Undoing = {};
-      queue().update(tableOf(session.forwarder, port, id), id, { actionTemplate, actions }, { postpone, userData });
-      const source = sourceOf(session, words.since(words.actions[0] ?? words.at - 1), port, actions);
-      userData.undo = session.journal.updateRule(port, id, source, actionTemplate ?? 0);
+      queue().update(tableOf(session.forwarder, port, id), id, { actionTemplate, actions }, { postpone });
       const warnings = pattern.some((item) => Object.keys(item).length > 1)
         ? [{ item: 0, message: "an update keeps the rule's own pattern" }]
         : [];
@@ -115,7 +127,6 @@ const VERBS: Record<string, Parser> = {
 function pull(queue: FlowQueue): Reply {
   const completions = queue.pull(queue.length);
   const failures = completions.filter(({ error }) => error);
-  for (const { userData } of failures.toReversed()) (userData as Undoing | undefined)?.undo?.();
   const succeeded = completions.length - failures.length;
   const lines = [
     `Queue #${queue.number} pulled ${completions.length} operations (${failures.length} failed, ${succeeded} succeeded)`,

@@ -1,16 +1,18 @@
 /** `flow create` and the other commands on plain rules. */
+
 import { writeFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { FlowError, type Forwarder, type Rule, type RuleInfo } from '../api/index.js';
-import { directionOf } from '../flow/attributes.js';
+import { directionOf, directionsOf } from '../flow/attributes.js';
 import { unmatchedFields } from '../flow/conditions.js';
+import type { RuleDescription } from '../flow/rule.js';
 import { fileError } from '../ports/files.js';
-import { parseActions } from './actions.js';
-import { collect, DIRECTION_OPTIONS, parseOptions } from './options.js';
-import { parsePattern } from './pattern.js';
+import { parseActions, printActions } from './actions.js';
+import { collect, DIRECTION_OPTIONS, parseOptions, printNumbers } from './options.js';
+import { parsePattern, printPattern } from './pattern.js';
 import { agedReply, attributeLetters, stateReply } from './replies.js';
-import { type Command, type Reply, type Session, sourceOf } from './session.js';
-import { U32, uintType, type Words } from './words.js';
+import type { Command, Reply, Session } from './session.js';
+import { joinWords, U32, uintType, type Words } from './words.js';
 
 const BEFORE_PATTERN = [
   'group',
@@ -43,11 +45,23 @@ function parseRule(words: Words, session: Session): Rule {
       rule[word === 'tunnel_set' ? 'tunnelSet' : 'tunnelMatch'] = words.number();
     else rule[word] = true;
   }
-  rule.pattern = parsePattern(words, session);
+  rule.pattern = parsePattern(words, session.buffers);
   words.expect('actions');
-  rule.actions = parseActions(words, session);
+  rule.actions = parseActions(words, session.buffers);
   return rule;
 }
+
+export function printRule(rule: RuleDescription): string {
+  const { port, group, priority, userId, tunnelSet: tunnel_set, tunnelMatch: tunnel_match } = rule;
+  return joinWords(
+    [`flow create ${port}`, directionsOf(rule), printNumbers({ group, priority, tunnel_set, tunnel_match })],
+    userId !== undefined && `user_id ${userId}`,
+    `pattern ${printPattern(rule.pattern)} actions ${printActions(rule.actions)}`,
+  );
+}
+
+export const printMiss = (miss: Omit<RuleDescription, 'pattern'>): string =>
+  `flow group ${miss.port} group_id ${miss.group} ${directionOf(miss)} set_miss_actions ${printActions(miss.actions)}`;
 
 function warningsFor(words: Words, rule: Rule): Reply['warnings'] {
   return words.lacksMasks ? unmatchedFields(rule.pattern) : undefined;
@@ -98,14 +112,12 @@ export const RULE_COMMANDS: Command[] = [
         const warnings = warningsFor(words, rule);
         const suffix = withUserId(rule.userId);
         const prepared = session.forwarder.flow.prepare(port, rule);
-        const { text, buffers } = sourceOf(session, words.since(0), port, rule.actions);
-        const { file, line, journal } = session;
+        const { file, line, origins } = session;
         session.forwarder.flow.createSoon(prepared, (error, id) => {
-          if (!error) journal.rules[port].set(id, { text, buffers, file, line });
+          if (!error) origins.note(port, id, file, line);
           later(error ?? { text: `${ruleCreated(id)}${suffix}`, data: { id }, warnings });
         });
-        // Another line of its form could name another connection, with another direction.
-        if (buffers.length === session.buffers.read.length) session.repeats.remember(words, rule, prepared, buffers);
+        session.repeats.remember(words, rule, prepared);
       };
     },
   },
@@ -126,12 +138,10 @@ export const RULE_COMMANDS: Command[] = [
     parse(words, session) {
       const [port, number] = [words.portNumber(), words.value(USER_ID, 'the rule')];
       words.expect('actions');
-      const [start, actions] = [words.at, parseActions(words, session)];
-      const [text, isUserId] = [words.since(start), words.accept(['user_id'])];
+      const [actions, isUserId] = [parseActions(words, session.buffers), words.accept(['user_id'])];
       return () => {
         const id = ruleId(session.forwarder, port, number, isUserId);
         session.forwarder.flow.update(port, id, actions);
-        session.journal.updateRule(port, id, sourceOf(session, text, port, actions));
         return { text: `Flow rule #${id} updated with new actions${withUserId(isUserId && number)}`, data: { id } };
       };
     },
@@ -243,12 +253,9 @@ export const RULE_COMMANDS: Command[] = [
         parseOptions(words, DIRECTION_OPTIONS),
       ];
       words.expect('set_miss_actions');
-      const actions = parseActions(words, session);
+      const actions = parseActions(words, session.buffers);
       return () => {
         session.forwarder.flow.setMissActions(port, { group, ...directions }, actions);
-        const key = `${directionOf(directions)} ${directions.transfer ? '' : port} ${group}`;
-        if (actions.length === 0) session.journal.misses.delete(key);
-        else session.journal.misses.set(key, { ...sourceOf(session, words.since(0), port, actions), port });
         return { text: `Group #${group} set miss actions succeeded` };
       };
     },

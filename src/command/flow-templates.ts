@@ -1,16 +1,29 @@
 /** The commands on templates and their tables. */
 
 import type { Action, PartialAction, TableOptions } from '../api/index.js';
+import type { FlowConfiguration } from '../control/queue-settings.js';
 import { ACTIONS } from '../flow/actions/index.js';
 import { directionsOf } from '../flow/attributes.js';
 import { INSERTIONS, TABLE_HASHES } from '../flow/templates.js';
-import { parseActions } from './actions.js';
-import { objectName } from './journal.js';
-import { boolean, choice, collect, DIRECTION_OPTIONS, flag, number, parseIds, parseOptions } from './options.js';
-import { parsePattern } from './pattern.js';
+import { parseActions, printActions } from './actions.js';
+import {
+  boolean,
+  choice,
+  collect,
+  DIRECTION_OPTIONS,
+  flag,
+  number,
+  parseIds,
+  parseOptions,
+  printNumbers,
+} from './options.js';
+import { parsePattern, printPattern } from './pattern.js';
+import type { Need, Printer } from './printer.js';
+import { needsOf } from './printer.js';
 import { forEachId } from './replies.js';
-import { type Command, type Run, type Session, sourceOf } from './session.js';
+import type { Command, Run, Session } from './session.js';
 import type { Words } from './words.js';
+import { joinWords } from './words.js';
 
 const RSS_DEFAULTS = { types: [], key: '', queues: [] };
 const STRICT_QUEUE = 1;
@@ -22,7 +35,9 @@ const isSet = (mask: unknown): boolean =>
 /** Keeps the fields that have a mask. Each rule names its own indirect action, whose mask only says what kind that is. */
 function constantsOf(words: Words, session: Session, actions: readonly Action[]): PartialAction[] {
   const places = [...words.actions];
-  const masks = words.accept(['mask']) ? parseActions(words, session, true) : actions.map(({ action }) => ({ action }));
+  const masks = words.accept(['mask'])
+    ? parseActions(words, session.buffers, 'mask')
+    : actions.map(({ action }) => ({ action }));
   const constants = actions.map((action, n) => {
     if (action.action.includes('indirect')) return { action: action.action };
     if (masks[n]?.action !== action.action)
@@ -79,6 +94,52 @@ function parseTable(words: Words): TableOptions {
   };
 }
 
+export const TEMPLATE_PRINTERS: { [Kind in 'pattern' | 'actions' | 'table']: Printer<Kind> } = {
+  pattern: {
+    print: (port, id, template) => [
+      joinWords(
+        [`flow pattern_template ${port} create pattern_template_id ${id}`, directionsOf(template)],
+        [template.relaxed ? 'relaxed yes' : false, 'template', printPattern(template.pattern)],
+      ),
+    ],
+    needs: ({ pattern }, port) => needsOf(port, pattern),
+  },
+  actions: {
+    print: (port, id, template) => [
+      joinWords(
+        [`flow actions_template ${port} create actions_template_id ${id}`, directionsOf(template)],
+        ['constants', printActions(template.actions, 'constants')],
+      ),
+    ],
+    needs: ({ actions }, port) => needsOf(port, actions),
+  },
+  table: {
+    print: (port, id, { group = 0, priority = 0, capacity, origin, insertion, hash, resizing, ...table }) => [
+      joinWords(
+        [`flow template_table ${port} create table_id ${id} group ${group} priority ${priority}`, directionsOf(table)],
+        [origin && (origin === 'wire' ? 'wire_orig' : 'vport_orig'), table.resizable ? 'resizable' : false],
+        [insertion && `insertion_type ${insertion}`, hash && `hash_func ${hash}`, `rules_number ${capacity}`],
+        table.patternTemplates.map((each) => `pattern_template ${each}`),
+        table.actionTemplates.map((each) => `actions_template ${each}`),
+      ),
+      ...(resizing
+        ? [`flow template_table ${port} resize table_resize_id ${id} table_resize_rules_num ${capacity}`]
+        : []),
+    ],
+    needs: ({ patternTemplates, actionTemplates }, port) => [
+      ...patternTemplates.map((id): Need => ['pattern', port, id]),
+      ...actionTemplates.map((id): Need => ['actions', port, id]),
+    ],
+  },
+};
+
+export const printFlowConfiguration = (port: number, flow: FlowConfiguration): string =>
+  joinWords(
+    `flow configure ${port} queues_number ${flow.queues} queues_size ${flow.queueSize}`,
+    printNumbers({ counters_number: flow.counters, aging_counters_number: flow.objects }),
+    [flow.strictQueues ? `flags ${STRICT_QUEUE}` : false, flow.hostPort !== undefined && `host_port ${flow.hostPort}`],
+  );
+
 const created = (kind: string, id: number): ReturnType<Run> => ({ text: `${kind} #${id} created`, data: { id } });
 
 function destroyer(words: Words, keyword: string, kind: string, destroy: (id: number) => void): Run {
@@ -90,7 +151,7 @@ function parseEncapsulationHash(words: Words, session: Session, port: number): R
   const field =
     words.keyword(['hash_field_sport', 'hash_field_flow_id']) === 'hash_field_sport' ? 'sourcePort' : 'flowId';
   words.expect('pattern');
-  const pattern = parsePattern(words, session);
+  const pattern = parsePattern(words, session.buffers);
   return () => {
     const hash = session.forwarder.tunnels.hash(port, field, pattern);
     return { text: `encap hash result ${hash ? '0x' : ''}${hash.toString(16)}`, data: { hash } };
@@ -169,16 +230,9 @@ export const TEMPLATE_COMMANDS: Command[] = [
         pattern_template_id: number,
         relaxed: boolean,
       });
-      const start = words.at;
       words.expect('template');
-      const pattern = parsePattern(words, session);
-      return () => {
-        const made = templates.createPattern(port, { ...rest, id, pattern });
-        const options = [...directionsOf(rest), ...(rest.relaxed ? ['relaxed yes'] : []), words.since(start)];
-        const text = `flow pattern_template ${port} create pattern_template_id ${made} ${options.join(' ')}`;
-        session.journal.objects.set(objectName('pattern', port, made), sourceOf(session, text, port, pattern));
-        return created('Pattern template', made);
-      };
+      const pattern = parsePattern(words, session.buffers);
+      return () => created('Pattern template', templates.createPattern(port, { ...rest, id, pattern }));
     },
   },
   {
@@ -193,16 +247,11 @@ export const TEMPLATE_COMMANDS: Command[] = [
         ...DIRECTION_OPTIONS,
         actions_template_id: number,
       });
-      const start = words.at;
-      words.expect('template');
-      const actions = constantsOf(words, session, parseActions(words, session));
-      return () => {
-        const made = templates.createActions(port, { ...directions, id, actions });
-        const options = [...directionsOf(directions), words.since(start)];
-        const text = `flow actions_template ${port} create actions_template_id ${made} ${options.join(' ')}`;
-        session.journal.objects.set(objectName('actions', port, made), sourceOf(session, text, port, actions));
-        return created('Actions template', made);
-      };
+      const actions =
+        words.keyword(['template', 'constants']) === 'template'
+          ? constantsOf(words, session, parseActions(words, session.buffers))
+          : parseActions(words, session.buffers, 'constants');
+      return () => created('Actions template', templates.createActions(port, { ...directions, id, actions }));
     },
   },
   {
@@ -231,7 +280,7 @@ export const TEMPLATE_COMMANDS: Command[] = [
       if (words.accept(['encap'])) return parseEncapsulationHash(words, session, port);
       const [table, position] = [words.named('template_table'), words.named('pattern_template')];
       words.expect('pattern');
-      const pattern = parsePattern(words, session);
+      const pattern = parsePattern(words, session.buffers);
       return () => {
         const hash = forwarder.templates.hash(port, table, position, pattern);
         return { text: `Hash results 0x${hash.toString(16)}`, data: { hash } };

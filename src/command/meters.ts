@@ -1,15 +1,15 @@
 /** testpmd's meter commands. */
 
 import type { MeterProfile, MeterSettings, Meters } from '../api/index.js';
-import type { Action } from '../flow/actions/index.js';
 import { COLORS, type ColorName } from '../memory/packet.js';
 import { PROFILE_FIELDS } from '../qos/meter-profile.js';
 import { ALGORITHMS, COLOR_SOURCES } from '../qos/meter-records.js';
-import { parseActions } from './actions.js';
-import { objectName } from './journal.js';
+import { parseActions, printActions } from './actions.js';
+import type { Printer } from './printer.js';
+import { needsOf } from './printer.js';
 import { capabilitiesReply } from './replies.js';
-import { type Command, type Reply, type Session, sourceOf } from './session.js';
-import { uintType, type Words } from './words.js';
+import type { Command, Reply, Session } from './session.js';
+import { joinWords, uintType, type Words } from './words.js';
 
 type Parse = (words: Words, port: number, id: number, session: Session) => (meters: Meters) => Reply | void;
 
@@ -39,6 +39,45 @@ const color = (words: Words): ColorName => COLORS[LETTERS.indexOf(words.keyword(
 const table = (words: Words, size: number): ColorName[] | undefined =>
   words.done ? undefined : Array.from({ length: size }, () => color(words));
 
+export const METER_PRINTERS: { [Kind in 'profile' | 'policy' | 'meter']: Printer<Kind> } = {
+  profile: {
+    print: (port, id, profile) => [
+      joinWords(`add port meter profile ${profile.algorithm} ${port} ${id}`, [
+        PROFILE_FIELDS[profile.algorithm].map((field) => profile[field as 'cir']),
+        profile.packetMode ? 1 : 0,
+      ]),
+    ],
+  },
+  policy: {
+    print: (port, id, lists) => [
+      joinWords(
+        `add port meter policy ${port} ${id}`,
+        COLORS.map((name, n) => `${name[0]}_actions ${printActions(lists[n])}`),
+      ),
+    ],
+    needs: (lists, port) => needsOf(port, lists.flat()),
+  },
+  meter: {
+    print: (port, id, { profile, policy, enabled, statsMask, tables, sources, ...meter }) => [
+      joinWords(
+        `create port meter ${port} ${id} ${profile} ${policy} ${enabled ? 'yes' : 'no'} 0x${statsMask.toString(16)}`,
+        [meter.shared ? 1 : 0, meter.defaultColor[0], meter.usePreviousColor ? 1 : 0],
+      ),
+      ...COLOR_SOURCES.flatMap((source) => {
+        const [kind, colors] = [source.endsWith('ip') ? 'dscp' : 'vlan', tables[source]?.map((name) => name[0])];
+        return colors ? joinWords(`set port meter ${kind} table ${port} ${id} ${source}`, colors) : [];
+      }),
+      ...COLOR_SOURCES.flatMap((source) =>
+        source in sources ? `set port meter proto ${port} ${id} ${source} ${sources[source] ?? 0}` : [],
+      ),
+    ],
+    needs: ({ profile, policy }, port) => [
+      ['profile', port, profile],
+      ['policy', port, policy],
+    ],
+  },
+};
+
 export const METER_COMMANDS: Command[] = [
   ...ALGORITHMS.map((algorithm) =>
     command(
@@ -56,16 +95,9 @@ export const METER_COMMANDS: Command[] = [
   command('add port meter policy', 'Adds an action list for each colour', (words, port, id, session) => {
     const lists = COLORS.map((name) => {
       words.expect(`${name[0]}_actions`);
-      return [name, parseActions(words, session)];
+      return [name, parseActions(words, session.buffers)];
     });
-    return (meters) => {
-      const policy: Record<ColorName, Action[]> = Object.fromEntries(lists);
-      meters.addPolicy(port, id, policy);
-      session.journal.objects.set(
-        objectName('policy', port, id),
-        sourceOf(session, words.since(0), port, ...Object.values(policy)),
-      );
-    };
+    return (meters) => meters.addPolicy(port, id, Object.fromEntries(lists));
   }),
   command('create port meter', 'Creates a meter from a profile and a policy', (words, port, id) => {
     const options = {

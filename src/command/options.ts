@@ -33,3 +33,7 @@ export function parseIds(words: Words, keyword: string, type = U32): number[] {
   while (words.accept([keyword])) ids.push(words.number(type));
   return ids;
 }
+
+/** The other way: each keyword with its number, unless that is 0, which it is without the keyword. */
+export const printNumbers = (numbers: object): string[] =>
+  Object.entries(numbers).flatMap(([name, value]) => (value && typeof value !== 'object' ? `${name} ${value}` : []));

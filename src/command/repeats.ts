@@ -6,7 +6,6 @@
 
 import type { PreparedRule } from '../api/flows.js';
 import { FlowError, type Flows, type Rule } from '../api/index.js';
-import type { SetBuffer } from './buffer-set.js';
 import { type Hole, readValue, type Words } from './words.js';
 
 const MOST_REMEMBERED = 8;
@@ -20,7 +19,6 @@ interface Pattern {
   readonly text: RegExp;
   readonly holes: readonly (Pick<Hole, 'type'> & { readonly target: Record<string, unknown>; readonly key: string })[];
   readonly prepared: PreparedRule;
-  readonly buffers: readonly SetBuffer[];
 }
 
 export class Repeats {
@@ -34,7 +32,7 @@ export class Repeats {
     this.patterns = [];
   }
 
-  remember(words: Words, rule: Rule, prepared: PreparedRule, buffers: readonly SetBuffer[]): void {
+  remember(words: Words, rule: Rule, prepared: PreparedRule): void {
     this.credit = Math.min(this.credit + Credit.forLine, Credit.most);
     if (rule.userId !== undefined || words.lacksMasks || this.credit < 1) return;
     this.credit--;
@@ -51,16 +49,13 @@ export class Repeats {
     const parts = words.all.map((word, n) =>
       open.some((hole) => hole.word === n) ? '(\\S+)' : word.replace(/\W/g, '\\$&'),
     );
-    this.patterns.unshift({ text: new RegExp(`^\\s*${parts.join('\\s+')}\\s*$`), holes: open, prepared, buffers });
+    this.patterns.unshift({ text: new RegExp(`^\\s*${parts.join('\\s+')}\\s*$`), holes: open, prepared });
     this.patterns.length = Math.min(this.patterns.length, MOST_REMEMBERED);
   }
 
   /** Creates the line's rule and returns its id, or returns -1. */
-  create(
-    line: string,
-    done: (error: FlowError | undefined, id: number, port: number, buffers: readonly SetBuffer[]) => void,
-  ): number {
-    for (const { text, holes, prepared, buffers } of this.patterns) {
+  create(line: string, done: (error: FlowError | undefined, id: number, port: number) => void): number {
+    for (const { text, holes, prepared } of this.patterns) {
       const found = text.exec(line);
       if (!found) continue;
       for (let n = 0; n < holes.length; n++) {
@@ -70,7 +65,7 @@ export class Repeats {
       }
       try {
         this.credit += Credit.forFit;
-        return this.flow.createSoon(prepared, (error, id) => done(error, id, prepared.scope.port, buffers));
+        return this.flow.createSoon(prepared, (error, id) => done(error, id, prepared.scope.port));
       } catch (error) {
         if (!(error instanceof FlowError)) throw error;
       }

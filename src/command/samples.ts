@@ -1,15 +1,12 @@
 /** Frames that patterns describe. */
 
-import { isParts } from '../flow/conditions.js';
+import type { Forwarder } from '../api/forwarder.js';
 import { FlowError } from '../flow/errors.js';
 import { buildHeaders } from '../flow/header-builder.js';
+import { isParts } from '../flow/items/definition.js';
 import { ITEMS, type Item } from '../flow/items/index.js';
 import { layersBelow } from '../protocol/catalogue.js';
 import { eth } from '../protocol/headers/ethernet.js';
-import { tidy } from './journal.js';
-import { parsePattern } from './pattern.js';
-import type { Session } from './session.js';
-import { CommandError, Words } from './words.js';
 
 /** With the headers that the pattern implies below its first. */
 export function sampleFrame(items: readonly Item[]): Uint8Array {
@@ -31,22 +28,18 @@ const ORDINARY: Item[] = [
   { item: 'udp', src: 1024, dst: 9 },
 ];
 
-/** A frame for each scripted rule that a port's packets can meet, made of the headers of its pattern. */
-export function samplesOfRules(session: Session, port: number): Uint8Array[] {
-  const rows = session.forwarder.client.connection.call('rulesByAge');
+/** A frame for each rule that a port's packets can meet, made of the headers of its pattern. */
+export function samplesOfRules({ flow }: Forwarder, port: number): Uint8Array[] {
   const frames: Uint8Array[] = [];
-  for (let at = 0; at < rows.length; at += 2) {
-    const all = tidy(session.journal.rules[rows[at]].get(rows[at + 1])?.text ?? '').split(' ');
-    if (rows[at] !== port && all.includes('ingress')) continue;
+  for (const { rule } of flow.stored()) {
+    if (rule.port !== port && rule.ingress) continue;
     try {
-      const items = parsePattern(new Words(all.slice(all.indexOf('pattern') + 1)), session)
-        .filter(({ item }) => ITEMS.get(item)?.header)
-        .map(lowestOf);
+      const items = rule.pattern.filter(({ item }) => ITEMS.get(item)?.header).map(lowestOf);
       const begun = items.every(({ item }, n) => item === ORDINARY[n]?.item);
       frames.push(sampleFrame(begun ? [...items, ...ORDINARY.slice(items.length)] : items));
     } catch (error) {
       // Not every pattern can be built: one may skip layers, or name a flex item.
-      if (!(error instanceof FlowError || error instanceof CommandError)) throw error;
+      if (!(error instanceof FlowError)) throw error;
     }
   }
   return frames.length > 0 ? frames : [sampleFrame(ORDINARY)];

@@ -1,147 +1,118 @@
-/** Writes a forwarder's configuration as the script that would make it. */
+/** Writes a forwarder's configuration as the script that would make it, from the descriptions that its owners give. */
 
-import type { Calls } from '../control/controller.js';
+import type { PortDescription } from '../control/configurations.js';
+import { connectionIn } from '../flow/actions/stateful.js';
+import type { ConnectionDirection } from '../flow/rule.js';
 import { MAX_PORTS } from '../memory/root.js';
-import { type SetBuffer, unsetBuffer } from './buffer-set.js';
-import {
-  type Journal,
-  type ObjectSource,
-  objectName,
-  objectsIn,
-  type RuleSource,
-  type Source,
-  tidy,
-} from './journal.js';
-import { meterLines, settingLines, tableLines, trafficLines } from './printing.js';
+import { printBuffer } from './buffers.js';
+import { INDIRECT_PRINTER, printUpdate } from './flow-indirect.js';
+import { HEADER_PRINTERS, printRss } from './flow-ports.js';
+import { printTableRule } from './flow-queues.js';
+import { printMiss, printRule } from './flow-rules.js';
+import { printFlowConfiguration, TEMPLATE_PRINTERS } from './flow-templates.js';
+import { METER_PRINTERS } from './meters.js';
+import type { Descriptions, Need, Printer } from './printer.js';
 import type { Session } from './session.js';
+import { printTraffic } from './traffic-printer.js';
 
 export const CONFIG_VERSION = 1;
+/** So that the largest rules still fit the smallest queue's ring. */
+const MOST_UNPULLED = 24;
 
-const depthOf = ({ uses }: SetBuffer): number => Math.max(0, ...uses.map((used) => depthOf(used) + 1));
-
-type Inventory = ReturnType<Calls['inventory']>[0];
+const PRINTERS: { [Kind in keyof Descriptions]: Printer<Kind> } = {
+  ...HEADER_PRINTERS,
+  ...METER_PRINTERS,
+  indirect: INDIRECT_PRINTER,
+  ...TEMPLATE_PRINTERS,
+};
 
 export class ScriptWriter {
-  private readonly journal: Journal;
-  /** By port. */
-  private readonly inventories: Map<number, Inventory>;
-  private readonly live: Set<string>;
-  /** The identities of the buffers, as the script so far has left them. */
-  private readonly buffers = new Map<string, string>();
+  private readonly ports: Map<number, PortDescription>;
   /** The objects so far, and whether each can be made. */
   private readonly written = new Map<string, boolean>();
+  /** The directions of the connections that the script so far has turned. */
+  private readonly turned = new Map<string, number>();
 
   constructor(
     private readonly session: Session,
     private readonly write: (line: string) => void,
   ) {
-    this.journal = session.journal;
-    this.inventories = new Map(session.forwarder.client.connection.call('inventory').map((each) => [each.port, each]));
-    this.live = new Set([...this.inventories.values()].flatMap(objectsIn));
+    const described = session.forwarder.client.connection.call('describeConfiguration');
+    this.ports = new Map(described.map((each) => [each.port, each]));
   }
 
   writeAll(): void {
-    const { write, session, inventories } = this;
+    const {
+      write,
+      session: { forwarder, buffers },
+    } = this;
+    const ports = [...this.ports.values()];
     write(`config version ${CONFIG_VERSION}  # the format of this Weir configuration`);
-    for (const port of session.forwarder.client.connection.call('vacancies')) write(`port set ${port} none`);
-    for (const [port, { attached }] of inventories)
+    for (const port of forwarder.client.connection.call('vacancies')) write(`port set ${port} none`);
+    for (const { port, attached } of ports)
       if (attached) write(`port set ${port} ${/[\s#]/.test(attached) ? `"${attached}"` : attached}`);
-    for (const [port, inventory] of inventories) settingLines(port, inventory).forEach(write);
-    for (const name of this.live) this.object(name);
-    for (const [, source] of [...this.journal.misses].sort(([a], [b]) => (a < b ? -1 : 1)))
-      if (inventories.has(source.port)) this.command(source);
+    for (const { port, flow, isolated, rss } of ports) {
+      if (flow) write(printFlowConfiguration(port, flow));
+      if (isolated) write(`flow isolate ${port} 1`);
+      if (rss) printRss(port, rss).forEach(write);
+    }
+    for (const { port, objects } of ports)
+      for (const kind of Object.keys(PRINTERS) as (keyof Descriptions)[])
+        for (const id of objects[kind].keys()) this.object([kind, port, id]);
+    for (const miss of ports.flatMap(({ misses }) => misses)) this.withConnections(miss.connections, [printMiss(miss)]);
     this.rules();
-    for (const [port, { traffic, stopped }] of inventories) {
-      trafficLines(port, traffic, session.forwarder.queues).forEach(write);
+    for (const { port, objects, traffic, stopped } of ports) {
+      for (const [id, { is_orig }] of objects.indirect) this.withConnections([{ port, id, is_orig }], []);
+      printTraffic(port, traffic, forwarder.queues).forEach(write);
       if (stopped) write(`port stop ${port}`);
     }
-    const names = [...new Set([...this.buffers.keys(), ...session.buffers.filled.keys()])].sort();
-    this.provide(
-      names
-        .filter((name) => !name.startsWith('indirect') || this.live.has(name))
-        .map((name) => session.buffers.peek(name)),
-    );
-  }
-
-  /** Those that are made from others go first, because making them changes those others. */
-  private provide(buffers: readonly SetBuffer[]): void {
-    for (const { name, identity, uses, lines } of buffers.toSorted((a, b) => depthOf(b) - depthOf(a))) {
-      if ((this.buffers.get(name) ?? unsetBuffer(name).identity) === identity) continue;
-      this.provide(uses);
-      lines.forEach(this.write);
-      this.buffers.set(name, identity);
-    }
-  }
-
-  private command({ text, buffers }: Source): void {
-    this.provide(buffers);
-    this.write(tidy(text));
+    for (const name of [...buffers.keys()].sort()) write(printBuffer(name, buffers.get(name)));
   }
 
   /** After what it needs. One that names something which has since been destroyed can do nothing, and becomes a comment. */
-  private object(name: string): boolean {
-    if (this.written.has(name) || !this.live.has(name)) return this.written.get(name) ?? false;
+  private object(need: Need): boolean {
+    const [kind, port, id] = need;
+    const [name, description] = [`${need}`, this.ports.get(port)?.objects[kind].get(id) as never];
+    if (this.written.has(name) || !description) return this.written.get(name) ?? false;
     this.written.set(name, false);
-    const source = this.sourceOf(name);
-    const missing = source.needs.find((need) => !this.object(need));
-    if (missing) this.write(`# This needs the ${missing.replace(/(\d+) (\d+)/, '$2 of port $1')}: ${source.lines[0]}`);
-    else {
-      this.provide(source.buffers);
-      source.lines.forEach(this.write);
-      for (const update of source.updates?.values() ?? []) this.command(update);
-    }
+    const missing = PRINTERS[kind].needs?.(description, port).find((other) => !this.object(other));
+    const lines = PRINTERS[kind].print(port, id, description);
+    if (missing) this.write(`# This needs the ${missing[0]} ${missing[2]} of port ${missing[1]}: ${lines[0]}`);
+    else lines.forEach(this.write);
     this.written.set(name, !missing);
     return !missing;
   }
 
-  private sourceOf(name: string): Omit<ObjectSource, 'text'> & { lines: string[] } {
-    const source = this.journal.objects.get(name);
-    if (source) return { ...source, lines: [source.text] };
-    const [port, id] = name.split(' ').slice(1).map(Number);
-    const { meters, tables } = this.inventories.get(port) as Inventory;
-    if (name.startsWith('meter')) {
-      const { settings } = meters.find((each) => each.id === id) as Inventory['meters'][0];
-      return {
-        lines: meterLines(port, id, settings),
-        buffers: [],
-        needs: [objectName('policy', port, settings.policy)],
-      };
+  /** Writes some lines, once the connections that they use have the directions that they are to see. */
+  private withConnections(connections: readonly ConnectionDirection[], lines: readonly string[]): void {
+    for (const { port, id, is_orig } of connections) {
+      const created = connectionIn(this.ports.get(port)?.objects.indirect.get(id)?.actions ?? []);
+      if (!created || (this.turned.get(`${port} ${id}`) ?? created.is_orig) === is_orig) continue;
+      this.turned.set(`${port} ${id}`, is_orig);
+      this.write(printUpdate(port, id, { action: 'conntrack_update', context: { is_orig }, dir: 1 }));
     }
-    const table = tables.find(({ options }) => options.id === id) as Inventory['tables'][0];
-    const needs = [
-      ...table.options.patternTemplates.map((each) => objectName('pattern', port, each)),
-      ...table.options.actionTemplates.map((each) => objectName('actions', port, each)),
-    ];
-    return { lines: tableLines(port, table), buffers: [], needs };
+    lines.forEach(this.write);
   }
 
   /** Oldest first, since that decides between equal priorities, and each with the id that it has. */
   private rules(): void {
-    const rows = this.session.forwarder.client.connection.call('rulesByAge');
     const [highest, previous] = [Array(MAX_PORTS).fill(-1), Array(MAX_PORTS).fill(-1)];
     let [pull, unpulled] = ['', 0];
     const settle = (): void => {
       if (unpulled > 0) this.write(pull);
       unpulled = 0;
     };
-    for (let at = 0; at < rows.length; at += 2) {
-      const [port, id] = [rows[at], rows[at + 1]];
-      const source = this.journal.rules[port].get(id) as RuleSource;
-      const { queues = 1, queueSize = 1 } = this.inventories.get(port)?.configuration ?? {};
-      const [, given, rest] = /^flow queue \d+ create (\d+) (.*)/.exec(source.text) ?? [];
-      const queue = Math.min(Number(given), queues - 1);
-      const ownPull = rest ? `flow pull ${port} queue ${queue}` : '';
+    for (const { id, queue: given, rule } of this.session.forwarder.flow.stored()) {
+      const { port, table } = rule;
+      const { queues = 1, queueSize = 1 } = this.ports.get(port)?.flow ?? {};
+      const queue = Math.min(given, queues - 1);
+      const ownPull = table ? `flow pull ${port} queue ${queue}` : '';
       if (ownPull !== pull || unpulled === Math.min(queueSize, MOST_UNPULLED)) settle();
       if (id !== highest[port] + 1 || previous[port] !== highest[port]) this.write(`flow next_id ${port} ${id}`);
       [highest[port], previous[port], pull] = [Math.max(highest[port], id), id, ownPull];
-      this.command(rest ? { ...source, text: `flow queue ${port} create ${queue} ${rest}` } : source);
-      if (rest) unpulled++;
-      if (source.update)
-        this.command({ ...source.update, text: `flow update ${port} ${id} actions ${source.update.text}` });
+      this.withConnections(rule.connections, table ? printTableRule(rule, id, queue) : [printRule(rule)]);
+      if (table) unpulled++;
     }
     settle();
   }
 }
-
-/** So that the largest rules still fit the smallest queue's ring. */
-const MOST_UNPULLED = 24;

@@ -1,7 +1,6 @@
 import { dirname, isAbsolute, join } from 'node:path';
 import { FlowError, type Forwarder, SetupError } from '../api/index.js';
-import { UsageError } from '../ports/spec.js';
-import type { SetBuffer } from './buffer-set.js';
+import { UsageError } from '../ports/errors.js';
 import { parseCommand } from './commands.js';
 import { describeLoad, replaceConfiguration } from './configuration.js';
 import { ruleCreated } from './flow-rules.js';
@@ -70,7 +69,6 @@ function execute(forwarder: Forwarder, script: Script, options: ScriptOptions): 
   const file = 'file' in script ? script.file : (script.name ?? 'script');
   const errors: ScriptProblem[] = [];
   const folder = 'file' in script ? dirname(script.file) : (script.folder ?? '.');
-  const wasScripting = forwarder.client.scripting;
   const mostErrors = 'file' in script && isStream(file) ? MAX_STREAM_ERRORS : Number.POSITIVE_INFINITY;
   const isOver = (): boolean => session.quitting || session.tooDeep || (errors.length > 0 && !options.keepGoing);
   Object.assign(session, { folder, quitting: session.quitting && session.depth > 0, tooDeep: false });
@@ -119,19 +117,11 @@ function execute(forwarder: Forwarder, script: Script, options: ScriptOptions): 
   }
 
   try {
-    forwarder.client.scripting = true;
     for (const source of 'file' in script ? commandsOf(file, session, options.progress) : commandsIn([script.text])) {
-      const repeated = (
-        error: FlowError | undefined,
-        id: number,
-        port: number,
-        buffers: readonly SetBuffer[],
-      ): void => {
+      const repeated = (error: FlowError | undefined, id: number, port: number): void => {
+        if (!error) session.origins.note(port, id, file, source.line);
         if (error) conclude(source, new Words([]), error);
-        else {
-          session.journal.rules[port].set(id, { text: source.text, buffers, file, line: source.line });
-          answer({ text: ruleCreated(id), data: { id } });
-        }
+        else answer({ text: ruleCreated(id), data: { id } });
       };
       if (isOver()) break;
       if (errors.length >= mostErrors)
@@ -144,7 +134,7 @@ function execute(forwarder: Forwarder, script: Script, options: ScriptOptions): 
         if (!command.overlaps) {
           forwarder.flow.settle();
           session.repeats.forget();
-          if (DESTROYING.test(source.text)) session.journal.prune(forwarder);
+          if (DESTROYING.test(source.text)) session.origins.prune(forwarder);
         }
         [session.file, session.line] = [file, source.line];
         const reply = run((outcome) => conclude(source, words, outcome));
@@ -158,7 +148,6 @@ function execute(forwarder: Forwarder, script: Script, options: ScriptOptions): 
       if (isOver() || (source.problem && source.isBinary)) break;
     }
   } finally {
-    forwarder.client.scripting = wasScripting;
     forwarder.flow.settle();
     session.repeats.forget();
   }

@@ -1,8 +1,8 @@
 import type { Forwarder } from '../api/forwarder.js';
 import type { PortStatistics } from '../control/statistics.js';
 import type { Culprit, FlowError } from '../flow/errors.js';
-import { BufferSet } from './buffer-set.js';
-import { Journal, needsOf, type ObjectSource } from './journal.js';
+import type { Buffers } from './buffer-set.js';
+import { Origins } from './origins.js';
 import { Repeats } from './repeats.js';
 import type { Words } from './words.js';
 
@@ -20,8 +20,8 @@ export interface Reply {
 export interface Session {
   readonly forwarder: Forwarder;
   readonly repeats: Repeats;
-  buffers: BufferSet;
-  journal: Journal;
+  buffers: Buffers;
+  origins: Origins;
   /** The folder of the script which is running, and the place of its present command. */
   folder: string;
   file: string;
@@ -61,8 +61,8 @@ export function sessionOf(forwarder: Forwarder): Session {
   const session = sessions.get(forwarder) ?? {
     forwarder,
     repeats: new Repeats(forwarder.flow),
-    buffers: new BufferSet(),
-    journal: new Journal(),
+    buffers: new Map(),
+    origins: new Origins(),
     ...{ folder: '.', file: '', line: 0 },
     cleared: new Map(),
     depth: 0,
@@ -70,15 +70,4 @@ export function sessionOf(forwarder: Forwarder): Session {
   };
   sessions.set(forwarder, session);
   return session;
-}
-
-/** The present command as the journal keeps it. `lists` are its items and actions. */
-export function sourceOf(
-  { buffers }: Session,
-  text: string,
-  port: number,
-  ...lists: (readonly object[])[]
-): ObjectSource {
-  const needs = needsOf(port, lists.flat());
-  return { text, needs, buffers: buffers.readWith(needs) };
 }

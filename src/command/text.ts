@@ -1,7 +1,7 @@
 /** Reads text files as people save them. A pipe or a device may never end, so there are limits on what it can cost. */
 import { closeSync, constants, openSync, readSync, statSync } from 'node:fs';
 import { PollSet } from '../linux/poll.js';
-import { SetupError } from '../ports/device.js';
+import { SetupError } from '../ports/errors.js';
 import { fileError } from '../ports/files.js';
 
 /** The most characters that a pipe or a device may give without a command. */

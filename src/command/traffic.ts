@@ -1,8 +1,10 @@
 /** testpmd's traffic manager commands. */
+
 import type { NodeSettings, Traffic, TreeNode, WredProfile } from '../api/index.js';
 import { COLORS } from '../memory/packet.js';
 import { MARKINGS } from '../qos/scheduler-records.js';
-import { CONGESTION_MODES, MAX_SHARED } from '../qos/tree.js';
+import { CONGESTION_MODES, MAX_SHARED, WRED_FIELDS } from '../qos/tree.js';
+import { parseIds } from './options.js';
 import { capabilitiesReply } from './replies.js';
 import type { Command, Reply } from './session.js';
 import { uintType, type Words } from './words.js';
@@ -82,7 +84,8 @@ function nodeAdder(name: string, about: string, isLeaf: boolean, own: (words: Wo
     const shared = number(words, 'the number of shared shapers');
     if (shared > MAX_SHARED) words.fail(`a node has at most ${MAX_SHARED} shared shapers`, words.at - 1);
     const sharedShapers = Array.from({ length: shared }, () => number(words, 'a shared shaper'));
-    return (traffic) => traffic.addNode(port, id, { ...node, sharedShapers });
+    const sharedWred = isLeaf && words.peek === 'shared_wred' ? parseIds(words, 'shared_wred') : undefined;
+    return (traffic) => traffic.addNode(port, id, { ...node, sharedShapers, sharedWred });
   });
 }
 
@@ -153,18 +156,25 @@ export const TRAFFIC_COMMANDS: Command[] = [
   onId('add port tm node wred profile', 'Adds a profile: for each of g, y and r, min max maxp_inv wq_log2', (words) => {
     const curves = COLORS.map((color) => {
       words.keyword([color[0], color[0].toUpperCase()]);
-      return [
-        color,
-        Object.fromEntries(['min', 'max', 'maxpInv', 'wqLog2'].map((field) => [field, number(words, field)])),
-      ];
+      return [color, Object.fromEntries(WRED_FIELDS.map((field) => [field, number(words, field)]))];
     });
-    return (traffic, port, id) => traffic.addWredProfile(port, id, Object.fromEntries(curves) as WredProfile);
+    const profile: WredProfile = { ...Object.fromEntries(curves), packetMode: words.accept(['pktmode']) && true };
+    return (traffic, port, id) => traffic.addWredProfile(port, id, profile);
   }),
   ...['add', 'set'].map((verb) =>
     onId(`${verb} port tm node shared shaper`, 'Gives a shared shaper its profile', (words) => {
       const profile = number(words, 'the profile');
       return (traffic, port, id) => traffic.setSharedShaper(port, id, profile);
     }),
+  ),
+  onId('add port tm node shared wred', 'Gives a shared WRED context its profile', (words) => {
+    const profile = number(words, 'the profile');
+    return (traffic, port, id) => traffic.setSharedWred(port, id, profile);
+  }),
+  onId(
+    'del port tm node shared wred',
+    'Deletes a shared WRED context',
+    () => (traffic, port, id) => traffic.removeSharedWred(port, id),
   ),
   nodeAdder('add port tm nonleaf node', 'Adds a node that shares bytes among its children', false, priorities),
   nodeAdder(

@@ -153,9 +153,17 @@ export class Words {
     (owner as Record<string, unknown>)[key] = value;
   }
 
+  /** Reads a list inside an action. Its entries are not the rule's own, and its values may shape the code. */
+  nested<T>(read: () => T): T {
+    const lists: unknown[][] = [this.items, this.actions, this.holes];
+    const [before, value] = [lists.map((list) => [...list]), read()];
+    for (const [n, list] of lists.entries()) list.splice(0, list.length, ...before[n]);
+    return value;
+  }
+
   bytes(format: 'hex' | 'text', owner = this.all[this.at - 1]): string {
     const word = this.text(format === 'hex' ? 'hexadecimal digits' : 'text');
-    if (format === 'hex' && !/^(0x)?[\da-f]+$/i.test(word))
+    if (format === 'hex' && !/^(0x|0x[\da-f]+|[\da-f]+)$/i.test(word))
       this.fail(`${owner} takes hexadecimal digits, not ${quoted(word)}`, this.at - 1);
     return word;
   }
@@ -223,3 +231,10 @@ export class Words {
     return this.all[this.at++];
   }
 }
+
+/** The other way: a command from its words, without those that are false or undefined. */
+export const joinWords = (...all: unknown[]): string =>
+  all
+    .flat(2)
+    .filter((word) => word !== false && word !== undefined)
+    .join(' ');

@@ -1,6 +1,7 @@
 /** Code for the items that work something out from the whole packet. */
 import { pathAtLevel } from '../flow/field-ids.js';
-import type { Computation, Place } from '../flow/shape.js';
+import type { Place } from '../flow/place.js';
+import type { Computation } from '../flow/shape.js';
 import {
   ANY_IP,
   ANY_TUNNEL,

@@ -1,5 +1,5 @@
 /** The two hashes of a packet's outermost flow that do not depend on a key. Neither takes the ports of any fragment. */
-import type { EntropyField } from '../flow/shape.js';
+import type { EntropyField } from '../flow/steps.js';
 import {
   ANY_IP,
   ANY_WRAPPERS,

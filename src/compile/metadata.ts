@@ -1,6 +1,6 @@
 /** Code that reads and writes what is known about a packet: its descriptor, and the extras that few rules need. */
 
-import type { Metadata } from '../flow/shape.js';
+import type { Metadata } from '../flow/place.js';
 import { get, put } from '../memory/access.js';
 import type { Member } from '../memory/layout.js';
 import { Color, Drop, type DropReason, Extras, Flag, Packet, Stage } from '../memory/packet.js';

@@ -1,6 +1,7 @@
 /** What the code of every action step works with: one packet, its rule's data, and the headers found so far. */
 
-import type { Direction, Slot } from '../flow/shape.js';
+import type { Direction } from '../flow/place.js';
+import type { Slot } from '../flow/steps.js';
 import { get, put } from '../memory/access.js';
 import { type DropReason, Flag, Packet, Stage } from '../memory/packet.js';
 import { Port } from '../memory/root.js';

@@ -4,7 +4,8 @@
  */
 
 import { RuleRecord } from '../classify/records.js';
-import type { ActionShape, MatchShape, Step } from '../flow/shape.js';
+import type { MatchShape } from '../flow/shape.js';
+import type { ActionShape, Step } from '../flow/steps.js';
 import { everyStep } from '../flow/steps.js';
 import { get, put } from '../memory/access.js';
 import { WorkerRecord } from '../memory/worker-record.js';

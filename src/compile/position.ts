@@ -36,21 +36,12 @@ import { hasChecksum } from './checksums.js';
 import { comparable, differs } from './fields.js';
 import { checkHeader, lengthOf, locate } from './header-checks.js';
 import { isType, readType, typeByVersion, unwrap } from './payload.js';
+import type { Cursor } from './tunnel-walk.js';
 import { Carrier, crossTunnel } from './tunnel-walk.js';
 import { USUAL_TRANSPORTS } from './usual.js';
 
 /** What comes before a frame: nothing, and it carries Ethernet. */
 const WIRE: Header = { ...ANY_TUNNEL.headers[0], name: 'wire', next: { space: 'ethertype', by: BRIDGED_ETHERNET } };
-
-/** The variables of a position that is being entered. */
-export interface Cursor {
-  readonly kind: Local;
-  readonly start: Local;
-  readonly after: Local;
-  readonly end: Local;
-  readonly limit: Local;
-  readonly more: Local;
-}
 
 /** The bytes that a walk is in. A capture has cut off `missing` more. */
 interface Frame {

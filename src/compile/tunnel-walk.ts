@@ -1,5 +1,8 @@
 /** Finds the packet inside a tunnel of any known kind, for what names a level and not the headers. */
+
+import type { Layer } from '../protocol/catalogue.js';
 import { ANY_IP, etherTypeOf, layer } from '../protocol/catalogue.js';
+import type { Header } from '../protocol/header.js';
 import { eth } from '../protocol/headers/ethernet.js';
 import { geneve } from '../protocol/headers/geneve.js';
 import { gre } from '../protocol/headers/gre.js';
@@ -9,10 +12,27 @@ import { l2tpv2, ppp } from '../protocol/headers/ppp.js';
 import { udp } from '../protocol/headers/transport.js';
 import { vxlan, vxlanGpe } from '../protocol/headers/vxlan.js';
 import type { I32 } from '../wasm/expression.js';
-import type { Label } from '../wasm/function.js';
+import type { FunctionBuilder, Label, Local } from '../wasm/function.js';
 import { checkHeader } from './header-checks.js';
 import { isType, PAYLOADS, readType, SHIMS, stepOver } from './payload.js';
-import type { Cursor, Position } from './position.js';
+
+/** The variables of a position that is being entered. */
+export interface Cursor {
+  readonly kind: Local;
+  readonly start: Local;
+  readonly after: Local;
+  readonly end: Local;
+  readonly limit: Local;
+  readonly more: Local;
+}
+
+/** What the crossing needs of a `Position`, which calls it. */
+interface Position extends Record<'start' | 'after' | 'more', I32> {
+  readonly f: FunctionBuilder;
+  each(body: (header: Header) => void): void;
+  enter(next: Layer, miss: Label): Position;
+  ifNext(layers: readonly Layer[], body: (position: Position) => void): void;
+}
 
 /** The indexes of ANY_TUNNEL's headers. */
 export const Carrier = { ip: 0, udp: 1, gre: 2 };

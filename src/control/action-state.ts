@@ -86,7 +86,7 @@ export class RssRecords implements Resource {
     if (this.records.release(record)) this.tables.release(this.workshop.arena.get32(record, RssRecord.table));
   }
 
-  read(record: number): RssState {
+  identify(record: number): RssState {
     return this.settings.at(this.records.keyOf(record)).state;
   }
 

@@ -80,6 +80,10 @@ export class Ageing implements Resource {
     this.workshop.reclaimer.retire(timer);
   }
 
+  identify(timer: number): number {
+    return this.arena.get32(timer, Timer.timeout);
+  }
+
   update(timer: number, timeout: number | undefined, touch: boolean): void {
     if (timeout !== undefined) this.arena.set32(timer, Timer.timeout, timeout);
     if (touch) this.touch(timer);

@@ -7,13 +7,20 @@ import { RuleRecord } from '../classify/records.js';
 import { FlowError } from '../flow/errors.js';
 import { formatPortSpec } from '../ports/spec.js';
 import type { Commons } from './commons.js';
-import type { FlowEngine } from './flow-engine.js';
-import { portInventory, rulesByAge } from './inventory.js';
+import type { Configuration } from './configuration.js';
 import type { PortSet } from './port-set.js';
-import { type Heirs, succeed } from './succession.js';
+import type { ReloadCounts } from './succession.js';
+import { switchOver } from './succession.js';
+
+export type PortDescription = ReturnType<Configuration['describe']> & {
+  readonly port: number;
+  /** Its spec, if the forwarder did not start with it. */
+  readonly attached?: string;
+  readonly stopped: boolean;
+};
 
 interface Replacement {
-  readonly engine: FlowEngine;
+  readonly engine: Configuration;
   readonly stopped: Set<number>;
   paused: boolean;
   /** Each gives a port's rule ids back to the configuration in force. */
@@ -21,20 +28,20 @@ interface Replacement {
 }
 
 export class Configurations {
-  inForce: FlowEngine;
+  inForce: Configuration;
   private next?: Replacement;
 
   constructor(
     private readonly commons: Commons,
     private readonly ports: PortSet,
-    private readonly create: () => FlowEngine,
+    private readonly create: () => Configuration,
   ) {
     this.inForce = create();
     this.inForce.putInForce();
   }
 
   /** The one that calls change. */
-  get current(): FlowEngine {
+  get current(): Configuration {
     return this.next?.engine ?? this.inForce;
   }
 
@@ -52,15 +59,16 @@ export class Configurations {
         this.commons.workshop.catalogueChanged();
       },
       /** If it throws, the replacement can still be abandoned. */
-      completeReplacement: (heirs: Heirs): void => {
+      completeReplacement: (): ReloadCounts => {
         const [old, { engine, stopped, paused }] = [this.inForce, this.next as Replacement];
         // The new rules may send to a new port at once, but the old ones must not get its packets.
         ports.admit('later');
-        succeed(old, engine, heirs);
+        const counts = switchOver(old, engine);
         [this.inForce, this.next] = [engine, undefined];
         Object.assign(ports, { stopped, paused });
         this.applyPortStates();
         old.dispose();
+        return counts;
       },
       abandonReplacement: (): void => {
         const { engine, loans } = this.next as Replacement;
@@ -85,15 +93,14 @@ export class Configurations {
       /** The numbers that have no port. */
       vacancies: (): number[] =>
         ports.all.flatMap(({ id, isPresent, origin }) => (isPresent || origin.kernelOf !== undefined ? [] : id)),
-      rulesByAge: (): Float64Array => rulesByAge(this.current),
-      inventory: () =>
+      describeConfiguration: (): PortDescription[] =>
         ports.present
           .filter(({ origin }) => origin.kernelOf === undefined)
           .map(({ id, spec, origin }) => ({
             port: id,
             attached: origin.late ? formatPortSpec(spec) : undefined,
             stopped: ports.stopped.has(id),
-            ...portInventory(this.current, id),
+            ...this.current.describe(id),
           })),
     };
   }

@@ -16,11 +16,11 @@ import type { PortSpec } from '../ports/spec.js';
 import { optimise, type Program } from '../wasm/module.js';
 import { claimCalls } from './claims.js';
 import { Commons } from './commons.js';
+import { Configuration } from './configuration.js';
 import { Configurations } from './configurations.js';
 import { Crew, shortName } from './crew.js';
 import { Datapath } from './datapath.js';
 import { type Answer, type Emit, packError, type Request } from './events.js';
-import { FlowEngine } from './flow-engine.js';
 import type { Settings } from './options.js';
 import { busiest, type Overview } from './overview.js';
 import type { PortInfo } from './port.js';
@@ -85,14 +85,14 @@ export class Controller {
     this.configurations = new Configurations(
       commons,
       this.ports,
-      () => new FlowEngine(commons, emit, (request) => this.answer(request)),
+      () => new Configuration(commons, emit, (request) => this.answer(request)),
     );
     this.books = new Books(arena, this.datapath.records, () => this.ports.all.length, settings.queues);
     this.handlers = this.calls();
   }
 
   /** The configuration that calls and flow queues change. */
-  get engine(): FlowEngine {
+  get engine(): Configuration {
     return this.configurations.current;
   }
 
@@ -235,4 +235,4 @@ export class Controller {
 
 type Briefing = Omit<WorkerTask, 'memory' | 'parts' | 'orders'>;
 
-export type Calls = ReturnType<Controller['calls']> & FlowEngine['calls'];
+export type Calls = ReturnType<Controller['calls']> & Configuration['calls'];

@@ -13,7 +13,7 @@ import { Ring } from '../memory/ring.js';
 import { ROOT, Root } from '../memory/root.js';
 import { PortCounters, portCounters, WorkerRecord } from '../memory/worker-record.js';
 import type { Device } from '../ports/device.js';
-import { UsageError } from '../ports/spec.js';
+import { UsageError } from '../ports/errors.js';
 import { chooseLayout, isReplay, type Layout } from './layout.js';
 import type { Settings } from './options.js';
 import { bindingQuota, coresOf, homeNode, placementWarnings, rankCpus, surveyMachine } from './placement.js';

@@ -1,6 +1,7 @@
 /** `flow dump`: the tables that some rules are in, and the code that their shapes became. */
 
 import { actionPart, matcherPart } from '../compile/parts.js';
+import { actionNames } from '../flow/describe.js';
 import { disassemble } from '../wasm/disassembler.js';
 import type { CompiledForm } from './forms.js';
 import { nameOf } from './nearest-rule.js';
@@ -39,7 +40,7 @@ export function dumpRules(rules: RuleStore, port: number, id?: number): string {
     parts.set(table.matcherSlot, () => matcherPart(table.match));
     const actions = [...forms].map(([form, count]) => {
       parts.set(form.actionSlot, () => actionPart(form.actions));
-      return `  actions: part ${form.actionSlot}, ${form.actionNames.join(' / ') || 'none'}, in ${plural(count, 'rule')}`;
+      return `  actions: part ${form.actionSlot}, ${actionNames(form).join(' / ') || 'none'}, in ${plural(count, 'rule')}`;
     });
     return [describeTable(table), ...actions];
   });

@@ -1,9 +1,8 @@
 /** What the threads tell the application, and how an error travels between threads. */
 import { FlowError, type FlowErrorType } from '../flow/errors.js';
 import { OutOfMemoryError } from '../memory/heap.js';
-import { SetupError } from '../ports/device.js';
+import { SetupError, UsageError } from '../ports/errors.js';
 import type { LogLevel } from '../ports/port.js';
-import { UsageError } from '../ports/spec.js';
 import type { Aged } from './ageing.js';
 
 export type ThreadEvent =

@@ -6,19 +6,14 @@ import { Ageing } from './ageing.js';
 import type { Commons } from './commons.js';
 import type { Answer, Emit, Request } from './events.js';
 import type { Forms } from './forms.js';
-import { meterCalls } from './meters.js';
-import { portCalls } from './port-calls.js';
 import { QueueServer } from './queue-server.js';
-import { queueSettingCalls } from './queue-settings.js';
 import { References } from './references.js';
-import { indirectCalls, ruleCalls } from './rule-calls.js';
 import { RuleStore } from './rule-store.js';
 import { SharedActions } from './shared-actions.js';
 import { Templates } from './templates.js';
-import { trafficCalls } from './traffic-calls.js';
 import type { Workshop } from './workshop.js';
 
-/** One configuration: the control thread's side of rte_flow, rte_mtr and rte_tm, put together. */
+/** The control thread's side of rte_flow: one configuration's rules, and what they use. */
 export class FlowEngine {
   readonly workshop: Workshop;
   readonly forms: Forms;
@@ -30,7 +25,6 @@ export class FlowEngine {
   readonly shared: SharedActions;
   readonly templates: Templates;
   readonly queues: QueueServer;
-  readonly calls: ReturnType<FlowEngine['createCalls']>;
 
   constructor(commons: Commons, emit: Emit, answer: (request: Request) => Answer) {
     const { workshop, forms, counters, oldCounters, rss, datapath } = commons;
@@ -60,7 +54,6 @@ export class FlowEngine {
     references.provide('timer', this.ageing);
     references.provide('shared', this.shared);
     references.provide('table', this.templates);
-    this.calls = this.createCalls(commons);
   }
 
   get isInForce(): boolean {
@@ -76,39 +69,5 @@ export class FlowEngine {
   serve(): boolean {
     this.ageing.wake();
     return this.queues.serve();
-  }
-
-  /** Removes all that some ports have, users before what they use. No other port may use any of it. */
-  clear(ports: readonly number[]): void {
-    const { rules, shared, templates, calls } = this;
-    for (const port of ports) rules.flush(port);
-    rules.clearMisses(ports);
-    for (const port of ports) {
-      for (const id of shared.ofPort(port).ids) shared.destroy(port, id);
-      templates.clear(port);
-      calls.clearMeters(port);
-      calls.clearPort(port);
-      calls.clearTraffic(port);
-      calls.forgetConfiguration(port);
-    }
-    this.workshop.catalogueChanged();
-  }
-
-  /** It must not be in force. */
-  dispose(): void {
-    this.clear([...this.rules.indexes.keys()]);
-    for (const part of [this.queues, this.ageing, this.rules.groups]) part.dispose();
-  }
-
-  private createCalls({ schedulers, datapath, queues }: Commons) {
-    return {
-      ...ruleCalls(this),
-      ...indirectCalls(this),
-      ...portCalls(this),
-      ...meterCalls(this.workshop, this.references, () => datapath.replaying),
-      ...this.templates.calls(),
-      ...queueSettingCalls(this.workshop.heap, this.queues, this.counters),
-      ...trafficCalls(schedulers, queues, () => this.isInForce),
-    };
   }
 }

@@ -21,7 +21,7 @@ export interface CompiledForm extends Form, Pooled {
 }
 
 const nameOf = (form: Form, matcherSlot: number, actionSlot: number): string =>
-  [matcherSlot, actionSlot, form.ownPortOnly, form.itemNames, '', form.actionNames].join();
+  JSON.stringify([matcherSlot, actionSlot, form.ownPortOnly, form.pattern, form.list]);
 
 export class Forms extends Pool<CompiledForm> {
   constructor(
@@ -49,7 +49,7 @@ export class Forms extends Pool<CompiledForm> {
 
   /** The form of a rule after its actions have been replaced by those of another. */
   withActions(form: CompiledForm, other: CompiledForm): CompiledForm {
-    const combine = (): Form => ({ ...form, actions: other.actions, actionNames: other.actionNames });
+    const combine = (): Form => ({ ...form, actions: other.actions, list: other.list });
     form.combinations ??= new WeakMap();
     const name = form.combinations.get(other) ?? nameOf(combine(), form.matcherSlot, other.actionSlot);
     form.combinations.set(other, name);
@@ -59,7 +59,7 @@ export class Forms extends Pool<CompiledForm> {
   }
 
   private assemble({ number, name }: Pooled, form: Form, matcher: Part, actionPart: Part): CompiledForm {
-    const { match, actions, itemNames, actionNames, ownPortOnly } = form;
+    const { match, actions, pattern, list, ownPortOnly } = form;
     if (everyStep(actions.steps).some((step) => step.do === 'sample' || ('copy' in step && step.copy)))
       this.arena.publish(ROOT, Root.copying, 1);
     // Member by member, so that all forms have one hidden class.
@@ -70,8 +70,8 @@ export class Forms extends Pool<CompiledForm> {
       leases: 0,
       match,
       actions,
-      itemNames,
-      actionNames,
+      pattern,
+      list,
       ownPortOnly,
       matcherSlot: this.parts.acquire(matcher).number,
       actionSlot: this.parts.acquire(actionPart).number,

@@ -5,7 +5,8 @@
  */
 
 import { compareRanks, lowerBound, rankedList, resetBound } from '../classify/classifier.js';
-import { type Conditions, growTree } from '../classify/decision-tree.js';
+import { growTree } from '../classify/decision-tree.js';
+import type { Conditions } from '../classify/five-tuple.js';
 import { LANES, readFiveTuple } from '../classify/five-tuple.js';
 import { GroupRecord, RuleRecord, TableRecord } from '../classify/records.js';
 import { UnsuitableError } from '../classify/tree-plan.js';
@@ -32,8 +33,9 @@ export class GroupTree implements Chore {
     private readonly workshop: Workshop,
     private readonly parts: Parts,
     private readonly group: Group,
+    private readonly plainTables: ReadonlyMap<number, Table>,
   ) {
-    this.fell();
+    this.discard();
   }
 
   /** Takes note of the changes since the last call. So the clock is read here, and not at each of a million changes. */
@@ -44,7 +46,7 @@ export class GroupTree implements Chore {
   }
 
   /** Call before any change to those rules, or to the group's list of tables. */
-  fell(): void {
+  discard(): void {
     if (this.isDisturbed) return;
     const { arena, reclaimer, chores } = this.workshop;
     if (this.blocks.length > 0) arena.publish(this.group.record, GroupRecord.quickTables, 0);
@@ -65,7 +67,7 @@ export class GroupTree implements Chore {
 
   private *grow(): Generator<void, void> {
     const { heap, arena } = this.workshop;
-    const members = [...this.group.plainTables.values()].filter(({ suitsTree }) => suitsTree);
+    const members = [...this.plainTables.values()].filter(({ suitsTree }) => suitsTree);
     const isSlow = members.length >= FEWEST_TABLES || members.some(({ match }) => match.method === 'ternary');
     if (!isSlow || members.reduce((sum, { count }) => sum + count, 0) < FEWEST_RULES) return;
     const keep = (block: number): number => this.blocks[this.blocks.push(block) - 1];

@@ -1,20 +1,16 @@
 import { type ClassifierContext, compareRanks, rankedList } from '../classify/classifier.js';
 import { GroupRecord } from '../classify/records.js';
 import { DIRECTIONS } from '../flow/attributes.js';
-import type { Direction } from '../flow/shape.js';
+import type { Direction } from '../flow/place.js';
 import { MAX_PORTS, PortGroups, Rulebook } from '../memory/root.js';
-import type { GroupTree } from './group-tree.js';
-
-import type { Table } from './table.js';
 
 /** The tables that a packet meets at one time. */
 export class Group {
   readonly record: number;
   /** Its tables, and the rules that jump to it. */
   users = 0;
-  /** By matcher, the tables of its plain rules. */
-  readonly plainTables = new Map<number, Table>();
-  tree?: GroupTree;
+  /** See group-tree.ts. */
+  tree?: { discard(): void };
   /** The records of its tables, in the order that the workers have. */
   tables: readonly number[] = [];
 
@@ -59,7 +55,7 @@ export class Group {
   }
 
   private publish(tables: readonly number[]): void {
-    this.tree?.fell();
+    this.tree?.discard();
     const { heap, reclaimer } = this.context;
     const { arena } = heap;
     const old = arena.get32(this.record, GroupRecord.tables);

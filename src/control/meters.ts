@@ -42,13 +42,13 @@ export const eachCount = <T>(value: (name: keyof MeterCounts, n: number) => T): 
   Object.fromEntries([...COLORS, 'dropped' as const].map((name, n) => [name, value(name, n)])) as never;
 
 interface Used {
+  readonly id: number;
   users: number;
 }
 
 interface Entry extends Used {
   settings: Meter;
   readonly port: number;
-  readonly id: number;
   readonly record: number;
   /** Of its users, those that are not policies. */
   rules: number;
@@ -141,6 +141,7 @@ export function meterCalls(workshop: Workshop, references: References, replaying
       entry.users--;
       entry.rules -= asRule;
     },
+    identify: (record) => meterAt.get(record)?.id,
   });
   /** An update takes its new actions before it lets go of the old. */
   const servedRule = new WeakMap<Entry, number>();
@@ -149,12 +150,13 @@ export function meterCalls(workshop: Workshop, references: References, replaying
   references.provide('chainedMeter', usedBy(0));
   references.provide('ownMeter', {
     acquire(profile, { port }, _, slot) {
-      const [record, settings] = [newRecord(port, profile), arena.u32[(slot >>> 2) + 1]];
-      arena.set8(record, MeterRecord.usesPrevious, settings & 1);
-      arena.set8(record, MeterRecord.enabled, settings >> 1);
+      const record = newRecord(port, profile);
+      arena.set8(record, MeterRecord.usesPrevious, arena.u8[slot + 4]);
+      arena.set8(record, MeterRecord.enabled, arena.u8[slot + 5]);
       return record;
     },
     release: retire,
+    identify: (record) => profileAt.get(arena.get32(record, MeterRecord.profile))?.id,
   });
   references.provide('policy', {
     acquire(id, { port }) {
@@ -162,13 +164,14 @@ export function meterCalls(workshop: Workshop, references: References, replaying
       return policies(port).get(id).policy.serial;
     },
     release: (number) => (policyAt.get(number) as Used).users--,
+    identify: (number) => policyAt.get(number)?.id,
   });
 
   return {
-    meterInventory: (port: number) => ({
-      profiles: [...profiles(port)].map(([id, { profile }]) => ({ id, profile })),
-      policies: policies(port).ids,
-      meters: [...meters(port)].map(([id, { settings }]) => ({ id, settings })),
+    describeMeters: (port: number) => ({
+      profile: profiles(port).describe(({ profile }) => profile),
+      policy: policies(port).describe(({ policy }) => policy.lists as Action[][]),
+      meter: meters(port).describe(({ settings }) => settings),
     }),
     meterEntries: (): Entry[] => [...meterAt.values()],
     /** No rule or indirect action may use them. */
@@ -184,7 +187,7 @@ export function meterCalls(workshop: Workshop, references: References, replaying
     addMeterProfile(port: number, id: number, profile: MeterProfile): void {
       profiles(port).add(id, () => {
         heap.admit(ProfileRecord.SIZE);
-        const entry = { record: heap.allocate(ProfileRecord.SIZE), profile, users: 0 };
+        const entry = { id, record: heap.allocate(ProfileRecord.SIZE), profile, users: 0 };
         writeProfile(arena, entry.record, profile);
         profileAt.set(entry.record, entry);
         return entry;
@@ -201,7 +204,7 @@ export function meterCalls(workshop: Workshop, references: References, replaying
         const chained = (policy.lists.flat() as Action[]).flatMap((action) =>
           action.action === 'meter' ? meters(port).get(action.mtr_id) : [],
         );
-        const entry = { policy: { ...policy, serial: ++serial }, chained, users: 0 };
+        const entry = { id, policy: { ...policy, serial: ++serial }, chained, users: 0 };
         for (const next of chained) next.users++;
         policyAt.set(serial, entry);
         return entry;

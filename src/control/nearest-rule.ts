@@ -3,8 +3,7 @@ import { RuleRecord } from '../classify/records.js';
 import { keyModule } from '../compile/tracing.js';
 import type { KeyField, MatchShape } from '../flow/shape.js';
 import { Probe, WorkerRecord } from '../memory/worker-record.js';
-import { formatValue } from '../protocol/dissect.js';
-import { allOnes, readBytes } from '../protocol/values.js';
+import { allOnes, formatValue, readBytes } from '../protocol/values.js';
 import { instantiate, optimise } from '../wasm/module.js';
 import type { FlowEngine } from './flow-engine.js';
 import type { Group } from './group.js';
@@ -48,7 +47,7 @@ function differencesOf(shape: MatchShape, match: Uint8Array, key: Uint8Array): (
         : [all ^ (all >> BigInt(length)), part(0), part(0)];
     const value = readBytes(key, at, size);
     if ((value & mask) >= low && (value & mask) <= high) return [];
-    const show = (number: bigint): string => formatValue(field, number);
+    const show = (number: bigint): string => formatValue({ format: field.format, width: field.width }, number);
     return () =>
       `${nameOf(shape, place)} is ${show(value)}, not ${show(low)}${high === low ? '' : ` to ${show(high)}`}${mask === all ? '' : ` under the mask ${show(mask)}`}`;
   });

@@ -3,8 +3,9 @@ import { suggest } from '../flow/suggest.js';
 import { allowedCpus, formatCpus, reachableCpus } from '../linux/thread.js';
 import { MAX_PORTS } from '../memory/root.js';
 import { MAX_WORKERS } from '../memory/worker-record.js';
+import { UsageError } from '../ports/errors.js';
 import { captureFiles, checkOutputs } from '../ports/files.js';
-import { type PortSpec, toPortSpec, UsageError } from '../ports/spec.js';
+import { type PortSpec, toPortSpec } from '../ports/spec.js';
 
 export const MAX_QUEUES = 2 ** 18;
 export const MAX_QUEUE_FRAMES = 2 ** 18;

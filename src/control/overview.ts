@@ -1,7 +1,7 @@
 /** A bounded picture of a forwarder at work, for metrics and live views. */
 import type { ColorName } from '../memory/packet.js';
 import type { RuleCount } from './rule-calls.js';
-import type { NodeCounts } from './traffic-calls.js';
+import type { NodeCounts } from './schedulers.js';
 
 /** Of each kind of object that a forwarder can have very many of. */
 export const MOST_SHOWN = 64;

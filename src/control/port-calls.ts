@@ -1,5 +1,6 @@
 import type { RssState } from '../flow/actions/rss.js';
-import type { FlexItem } from '../flow/flex.js';
+import type { FlexDefinition } from '../flow/flex.js';
+import type { FlexItem } from '../flow/scope.js';
 import { type TunnelType, tunnelKey } from '../flow/scope.js';
 import type { Form } from '../flow/shape.js';
 import type { FlowEngine } from './flow-engine.js';
@@ -19,7 +20,7 @@ export interface Fallback {
 
 export function portCalls(engine: FlowEngine) {
   const { workshop, rules, forms, references } = engine;
-  const flexItems = registries<FlexItem>('flex item');
+  const flexItems = registries<FlexItem & { definition: FlexDefinition }>('flex item');
   const tunnels = registries<TunnelType>('tunnel');
   const tunnelUsers = new Map<number, number>();
   const fallbacks: Fallback[] = [];
@@ -48,10 +49,14 @@ export function portCalls(engine: FlowEngine) {
       return tunnelKey(port, id);
     },
     release: (key) => tunnelUsers.set(key, (tunnelUsers.get(key) ?? 0) - 1),
+    identify: (key) => key % tunnelKey(1, 0),
   });
 
   return {
-    flexItemIds: (port: number): number[] => flexItems(port).ids,
+    describeHeaders: (port: number) => ({
+      tunnel: tunnels(port).describe((type) => type),
+      flex: flexItems(port).describe(({ definition }) => definition),
+    }),
     /** The port must have no rules. */
     clearPort(port: number): void {
       for (const registry of [flexItems(port), tunnels(port)]) for (const id of registry.ids) registry.remove(id);
@@ -59,7 +64,8 @@ export function portCalls(engine: FlowEngine) {
     },
 
     nameFlexItem: (): string => `flex${++flexSerial}`,
-    addFlexItem: (port: number, id: number, item: FlexItem): number => flexItems(port).add(id, () => item),
+    addFlexItem: (port: number, id: number, item: FlexItem, definition: FlexDefinition): number =>
+      flexItems(port).add(id, () => ({ ...item, definition })),
     describeFlexItem: (port: number, id: number): FlexItem => flexItems(port).get(id),
     removeFlexItem(port: number, id: number): void {
       flexItems(port).remove(id, (item) => isUsed(item) && 'rules or tables');

@@ -21,8 +21,8 @@ export interface TrafficObjects {
 
 export type TrafficKind = keyof TrafficObjects;
 
-export interface TrafficInventory {
-  readonly objects: { [Kind in TrafficKind]: [id: number, TrafficObjects[Kind]][] };
+export interface TrafficDescription {
+  readonly objects: { [Kind in TrafficKind]: Map<number, TrafficObjects[Kind]> };
   readonly running: Tree;
   readonly draft: Tree;
   readonly marks: number;
@@ -82,8 +82,11 @@ export class PortTraffic implements Resources {
     );
   }
 
-  inventory(): TrafficInventory {
-    const objects = Object.entries(this.objects).map(([kind, registry]) => [kind, [...registry]]);
+  describe(): TrafficDescription {
+    const objects = Object.entries(this.objects).map(([kind, registry]) => [
+      kind,
+      registry.describe((object) => object),
+    ]);
     return { objects: Object.fromEntries(objects), running: this.running, draft: this.draft, marks: this.marks };
   }
 

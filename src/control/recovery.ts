@@ -13,8 +13,8 @@ import { Drop, HOLDS_PACKET, Packet } from '../memory/packet.js';
 import { Ring } from '../memory/ring.js';
 import { DROP_OUTLET, Outlet, outlet, WorkerRecord } from '../memory/worker-record.js';
 import type { Commons } from './commons.js';
+import type { Configuration } from './configuration.js';
 import type { Crew } from './crew.js';
-import type { FlowEngine } from './flow-engine.js';
 import type { PortSet } from './port-set.js';
 import type { Books } from './statistics.js';
 
@@ -24,7 +24,7 @@ export interface Scene {
   readonly ports: PortSet;
   readonly books: Books;
   /** The configuration that is in force. */
-  readonly engine: FlowEngine;
+  readonly engine: Configuration;
 }
 
 function recoverFrames({ commons, ports, books }: Scene, dead: readonly WorkerPlan[]): void {

@@ -1,6 +1,8 @@
 /** Turns the numbers in action data into the addresses of the things that they name, and lets go of them again. */
+import type { Identify } from '../flow/describe.js';
 import { FlowError } from '../flow/errors.js';
-import type { ActionShape, Direction, Reference } from '../flow/shape.js';
+import type { Direction } from '../flow/place.js';
+import type { ActionShape, Reference } from '../flow/steps.js';
 import type { Arena } from '../memory/arena.js';
 
 /** Whose action data it is. */
@@ -18,6 +20,8 @@ export interface Resource {
   acquire(number: number, owner: Owner, direction: Direction, slot: number): number;
   /** Workers may still be using it, so it must be retired, not freed. */
   release(address: number): void;
+  /** What a description calls it, if an action names it: as a rule, the number that `acquire` was given. */
+  identify?(address: number): unknown;
   /** The action data that it holds in turn. */
   inside?(address: number): { shape: ActionShape; data: number };
 }
@@ -30,6 +34,8 @@ export class References {
   provide(kind: Reference['kind'], resource: Resource): void {
     this.resources[kind] = resource;
   }
+
+  readonly identify: Identify = (kind, address) => this.resources[kind].identify?.(address);
 
   /** All or none. */
   acquire(shape: ActionShape, data: number, owner: Owner): void {

@@ -47,6 +47,11 @@ export class Registry<T> {
     return entry;
   }
 
+  /** By rising id. */
+  describe<Description>(describe: (entry: T) => Description): Map<number, Description> {
+    return new Map([...this.entries].sort(([a], [b]) => a - b).map(([id, entry]) => [id, describe(entry)]));
+  }
+
   get ids(): number[] {
     return [...this.entries.keys()];
   }

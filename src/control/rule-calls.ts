@@ -4,17 +4,21 @@ import { RuleRecord } from '../classify/records.js';
 import type { Action } from '../flow/actions/index.js';
 import type { RssState } from '../flow/actions/rss.js';
 import { type ConntrackContext, encodeConnection } from '../flow/actions/stateful.js';
-import { TUNNEL_OFFLOAD_ACTIONS } from '../flow/actions/tunnel-offload.js';
+import { actionNames } from '../flow/describe.js';
 import { FlowError } from '../flow/errors.js';
-import type { Tunnelling } from '../flow/rule.js';
-import { type SharedAction, tunnelKey } from '../flow/scope.js';
-import type { ActionShape, Direction, Form, Reference } from '../flow/shape.js';
+import type { Direction } from '../flow/place.js';
+import type { RuleDescription, Tunnelling } from '../flow/rule.js';
+import type { SharedAction } from '../flow/scope.js';
+import type { Form } from '../flow/shape.js';
+import type { ActionShape, Reference } from '../flow/steps.js';
+import { Timer } from '../memory/action-state.js';
 import type { Count } from '../memory/counter-pool.js';
 import { readConnection } from './action-state.js';
 import type { Age, Aged } from './ageing.js';
 import { dumpRules } from './dump.js';
 import type { FlowEngine } from './flow-engine.js';
 import type { LooseActions } from './port-calls.js';
+import { describeRule, rulesByAge } from './rule-description.js';
 import type { LoweredActions } from './shared-actions.js';
 
 export interface RuleInfo {
@@ -29,6 +33,13 @@ export interface RuleInfo {
   /** The id of its template table. */
   table?: number;
   userId?: bigint;
+}
+
+export interface StoredRule {
+  readonly id: number;
+  /** The flow queue that learns of its ageing. */
+  readonly queue: number;
+  readonly rule: RuleDescription;
 }
 
 export interface RuleCount {
@@ -48,8 +59,8 @@ export interface ActionState {
   connections: ConntrackContext[];
 }
 
-function summarise({ itemNames, actionNames }: Form): string {
-  return [...itemNames, '=>', ...actionNames]
+function summarise(form: Form): string {
+  return [...form.pattern.entries.map(({ item }) => item), '=>', ...actionNames(form)]
     .filter((name) => name !== 'void')
     .join(' ')
     .toUpperCase();
@@ -62,7 +73,7 @@ function stateOf(
   return {
     counts: uses('counter').map((counter) => counters.read(counter)),
     ages: uses('timer').map((timer) => ageing.read(timer)),
-    rss: uses('rss').map((record) => rss.read(record)),
+    rss: uses('rss').map((record) => rss.identify(record)),
     quotas: uses('quota').map((quota) => BigInt.asIntN(64, Atomics.load(workshop.arena.u64, quota >>> 3))),
     connections: uses('connection').map((connection) => readConnection(workshop, connection)),
   };
@@ -122,14 +133,25 @@ export function ruleCalls(engine: FlowEngine) {
     },
 
     describeRule: (port: number, id: number): RuleInfo => describe(rules.get(port, id)),
-    formOfRule(port: number, id: number): Form & Tunnelling {
+    formOfRule(port: number, id: number): Pick<Form, 'match' | 'actions'> & Tunnelling {
       const rule = rules.get(port, id);
-      const [form, tunnels] = [rules.formOf(rule), rules.uses(rule, 'tunnel').map((key) => key - tunnelKey(port, 0))];
-      const [tunnelSet, tunnelMatch] = TUNNEL_OFFLOAD_ACTIONS.map(({ name }) =>
-        form.actions.steps.some(({ action }) => action === name) ? tunnels.shift() : undefined,
-      );
-      const { match, actions, itemNames, actionNames, ownPortOnly } = form;
-      return { match, actions, itemNames, actionNames, ownPortOnly, tunnelSet, tunnelMatch };
+      const [{ match, actions }, { tunnelSet, tunnelMatch }] = [rules.formOf(rule), describeRule(engine, rule)];
+      return { match, actions, tunnelSet, tunnelMatch };
+    },
+    /** The port and the id of every rule, oldest first. */
+    rulesByAge(): Float64Array {
+      const rows = rulesByAge(engine).flatMap((rule) => [arena.get32(rule, RuleRecord.port), idOf(rule)]);
+      return Float64Array.from(rows);
+    },
+    /** Those of some such rows that still exist. */
+    describeRules(rows: Float64Array): StoredRule[] {
+      return Array.from({ length: rows.length / 2 }, (_, n) => rules.indexes[rows[2 * n]].get(rows[2 * n + 1]))
+        .filter(Boolean)
+        .map((rule) => {
+          const [timer] = rules.uses(rule, 'timer');
+          const queue = timer ? Math.max(0, arena.get16(timer, Timer.queue) - 1) : 0;
+          return { id: idOf(rule), queue, rule: describeRule(engine, rule) };
+        });
     },
     findUserId: (port: number, userId: bigint): number | undefined => rules.indexes[port].named(userId),
     queryRule: (port: number, id: number): ActionState =>
@@ -179,20 +201,23 @@ export function indirectCalls(engine: FlowEngine) {
         });
       return address;
     };
-    if (change.action === 'age_update') ageing.update(target('timer'), change.timeout, Boolean(change.touch));
+    if (change.action === 'age_update') {
+      ageing.update(target('timer'), change.timeout, Boolean(change.touch));
+      if (change.timeout !== undefined) shared.noteUpdate(port, id, { ...change, touch: 0 });
+    }
     if (change.action === 'quota_update') {
       Atomics[change.update_op === 'add' ? 'add' : 'store'](
         engine.workshop.arena.u64,
         target('quota') >>> 3,
         BigInt(change.limit),
       );
+      shared.noteUpdate(port, id, change);
     }
     if (change.action === 'conntrack_update') {
-      const [connection, { is_orig }] = [target('connection'), change.context];
+      const connection = target('connection');
       if (change.ctx) engine.workshop.arena.u8.set(encodeConnection(change.context), connection);
-      const turned = (action: Action): Action =>
-        action.action === 'conntrack' ? { ...action, context: { ...action.context, is_orig } } : action;
-      if (change.dir) shared.redescribe(port, id, shared.ofPort(port).get(id).description.actions.map(turned));
+      if (change.ctx) shared.noteUpdate(port, id, { ...change, dir: 0 });
+      if (change.dir) shared.turn(port, id, change.context.is_orig);
     }
   }
 
@@ -201,7 +226,7 @@ export function indirectCalls(engine: FlowEngine) {
   return {
     createIndirect: (port: number, id: number | undefined, directions: Direction[], lowered: LoweredActions): number =>
       shared.create(port, id, directions, lowered),
-    describeIndirect: (port: number, id: number): SharedAction => shared.ofPort(port).get(id).description,
+    describeIndirect: (port: number, id: number): SharedAction => shared.ofPort(port).get(id).shared,
     destroyIndirect: (port: number, id: number): void => shared.destroy(port, id),
     updateIndirect: update,
     queryIndirect: query,

@@ -3,7 +3,7 @@
 import { resetBound } from '../classify/classifier.js';
 import { RuleRecord } from '../classify/records.js';
 import { FlowError } from '../flow/errors.js';
-import type { Reference } from '../flow/shape.js';
+import type { Reference } from '../flow/steps.js';
 import type { Arena } from '../memory/arena.js';
 import { MAX_PORTS } from '../memory/root.js';
 import type { CompiledForm, Forms } from './forms.js';
@@ -39,6 +39,8 @@ export class RuleStore {
   readonly groups: Groups;
   /** By record. */
   readonly tables = new Map<number, Table>();
+  /** By group and matcher. */
+  private readonly plainTables = new WeakMap<Group, Map<number, Table>>();
   private readonly arena: Arena;
   private serial = 0;
 
@@ -53,6 +55,7 @@ export class RuleStore {
     references.provide('group', {
       acquire: (id, { port }, direction) => this.groups.acquire(direction, port, id).record,
       release: (address) => this.groups.release(this.groups.at(address)),
+      identify: (address) => this.groups.at(address).id,
     });
   }
 
@@ -211,7 +214,8 @@ export class RuleStore {
 
   /** Takes over a hold on the group. */
   private plainTable(group: Group, { match, matcherSlot }: CompiledForm): Table {
-    const known = group.plainTables.get(matcherSlot);
+    const tables = this.plainTables.get(group) ?? new Map<number, Table>();
+    const known = tables.get(matcherSlot);
     if (known) {
       this.groups.release(group);
       return known;
@@ -219,8 +223,8 @@ export class RuleStore {
     const { parts } = this.forms;
     const table = new Table(this.workshop, group, match, parts, parts.at(matcherSlot));
     this.tables.set(table.record, table);
-    group.plainTables.set(matcherSlot, table);
-    if (table.suitsTree) group.tree ??= new GroupTree(this.workshop, parts, group);
+    this.plainTables.set(group, tables.set(matcherSlot, table));
+    if (table.suitsTree) group.tree ??= new GroupTree(this.workshop, parts, group, tables);
     return table;
   }
 
@@ -228,7 +232,7 @@ export class RuleStore {
     if (table.count > 0 || table.owner) return;
     table.dispose();
     this.tables.delete(table.record);
-    table.group.plainTables.delete(table.matcherSlot);
+    this.plainTables.get(table.group)?.delete(table.matcherSlot);
     this.groups.release(table.group);
   }
 }

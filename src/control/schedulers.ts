@@ -2,6 +2,7 @@
 
 import { schedulerModule } from '../compile/scheduler/index.js';
 import { Counter } from '../memory/counter-pool.js';
+import type { ColorName } from '../memory/packet.js';
 import { COLORS } from '../memory/packet.js';
 import type { Reclaimer } from '../memory/reclaimer.js';
 import { Port, portRecord } from '../memory/root.js';
@@ -9,9 +10,20 @@ import { Node } from '../qos/scheduler-records.js';
 import type { Datapath } from './datapath.js';
 import type { Parts } from './parts.js';
 import type { PortTraffic } from './port-traffic.js';
-import type { NodeCounts } from './traffic-calls.js';
 import { TreeBuilder } from './tree-builder.js';
 import type { Workshop } from './workshop.js';
+
+interface Amount {
+  packets: number;
+  bytes: number;
+}
+
+/** An inner node has no drops and no queue. */
+export interface NodeCounts {
+  sent: Amount;
+  dropped: Record<ColorName, Amount>;
+  queued: Amount;
+}
 
 export class Schedulers {
   /** By port. A port that has never had a tree has none. */

@@ -1,8 +1,14 @@
 /** Indirect actions: action data that is made apart from rules, and that rules point to. */
+
 import type { Action } from '../flow/actions/index.js';
+import type { IndirectName } from '../flow/actions/indirect.js';
+import { connectionIn } from '../flow/actions/stateful.js';
+import { describeActions } from '../flow/describe.js';
 import { FlowError } from '../flow/errors.js';
-import type { SharedAction } from '../flow/scope.js';
-import type { ActionShape } from '../flow/shape.js';
+import type { ActionOutline, Outline } from '../flow/outline.js';
+import type { Direction } from '../flow/place.js';
+import type { AnyAction, SharedAction } from '../flow/scope.js';
+import type { ActionShape } from '../flow/steps.js';
 import { SharedRecord } from '../memory/action-state.js';
 import type { References, Resource } from './references.js';
 import { plural, registries } from './registry.js';
@@ -13,14 +19,38 @@ export interface LoweredActions {
   readonly actions: readonly Action[];
   readonly signature: string;
   readonly shape: ActionShape;
+  readonly outline: Outline<ActionOutline>;
   readonly data: Uint8Array;
 }
 
+export interface IndirectDescription {
+  readonly directions: readonly Direction[];
+  /** As they were created, or last replaced. */
+  readonly actions: readonly Action[];
+  /** Those such as `age_update` that have changed it since, and that no later one has undone. */
+  readonly updates: readonly Action[];
+}
+
 interface Entry {
-  description: SharedAction;
+  /** What the rules that are made from now on are told. */
+  shared: SharedAction;
+  description: IndirectDescription;
+  readonly port: number;
   readonly shape: ActionShape;
   readonly record: number;
   users: number;
+}
+
+/** Only an addition to a quota builds on the update before it. */
+function withUpdate(updates: readonly Action[], update: Action): Action[] {
+  const before = updates.find(({ action }) => action === update.action);
+  const others = updates.filter((each) => each !== before);
+  if (update.action !== 'quota_update' || update.update_op !== 'add' || before?.action !== 'quota_update')
+    return [...others, update];
+  return [
+    ...others,
+    { ...before, limit: Math.min(Number(before.limit) + Number(update.limit), Number.MAX_SAFE_INTEGER) },
+  ];
 }
 
 export class SharedActions implements Resource {
@@ -43,28 +73,24 @@ export class SharedActions implements Resource {
     return this.ofPort(port).add(wanted, (id) => {
       const record = this.workshop.heap.allocate(SharedRecord.SIZE);
       try {
-        this.fill(record, port, id, lowered);
+        const description = { directions, actions: this.fill(record, port, id, lowered), updates: [] };
+        const { actions, signature, shape } = lowered;
+        const shared = { id, serial: ++this.serial, actions, signature, directions };
+        const entry = { shared, description, port, shape, record, users: 0 };
+        this.bySerial.set(this.serial, entry);
+        this.byRecord.set(record, entry);
+        return entry;
       } catch (error) {
         this.workshop.heap.free(record);
         throw error;
       }
-      const { actions, signature, shape } = lowered;
-      const entry = {
-        description: { id, serial: ++this.serial, actions, signature, directions },
-        shape,
-        record,
-        users: 0,
-      };
-      this.bySerial.set(this.serial, entry);
-      this.byRecord.set(record, entry);
-      return entry;
     });
   }
 
   /** Replaces the data, and with it any counter or other state. */
   replace(port: number, id: number, lowered: LoweredActions): void {
     const entry = this.ofPort(port).get(id);
-    if (lowered.signature !== entry.description.signature) {
+    if (lowered.signature !== entry.shared.signature) {
       const names = entry.description.actions.map(({ action }) => action).join(' / ');
       throw new FlowError(
         'action',
@@ -73,23 +99,39 @@ export class SharedActions implements Resource {
       );
     }
     const old = this.inside(entry.record);
-    this.fill(entry.record, port, id, lowered);
+    entry.description = { ...entry.description, actions: this.fill(entry.record, port, id, lowered), updates: [] };
     this.discard(old);
-    this.redescribe(port, id, lowered.actions);
+    this.announce(entry, lowered.actions);
   }
 
-  /** Changes what the rules that are made from now on are told. */
-  redescribe(port: number, id: number, actions: readonly Action[]): void {
+  /** Keeps the description true after an update of the action's state. */
+  noteUpdate(port: number, id: number, update: Action): void {
     const entry = this.ofPort(port).get(id);
-    entry.description = { ...entry.description, actions };
-    this.workshop.catalogueChanged();
+    entry.description = { ...entry.description, updates: withUpdate(entry.description.updates, update) };
+  }
+
+  /** Sets the direction of its connection for the rules that are made from now on. */
+  turn(port: number, id: number, is_orig?: number): void {
+    const entry = this.ofPort(port).get(id);
+    const turned = (action: AnyAction): AnyAction =>
+      action.action === 'conntrack' ? { ...action, context: { ...(action.context as object), is_orig } } : action;
+    this.announce(entry, entry.shared.actions.map(turned));
+  }
+
+  describe(port: number) {
+    return {
+      indirect: this.ofPort(port).describe(({ description, shared }) => ({
+        ...description,
+        is_orig: connectionIn(shared.actions)?.is_orig ?? 0,
+      })),
+    };
   }
 
   destroy(port: number, id: number): void {
-    const { record, description } = this.ofPort(port).remove(id, ({ users }) => plural(users, 'rule'));
+    const { record, shared } = this.ofPort(port).remove(id, ({ users }) => plural(users, 'rule'));
     this.discard(this.inside(record));
     this.workshop.reclaimer.retire(record);
-    this.bySerial.delete(description.serial);
+    this.bySerial.delete(shared.serial);
     this.byRecord.delete(record);
     this.workshop.catalogueChanged();
   }
@@ -105,6 +147,11 @@ export class SharedActions implements Resource {
     (this.byRecord.get(record) as Entry).users--;
   }
 
+  identify(record: number): IndirectName & { isConnection: boolean } {
+    const { port, shared } = this.byRecord.get(record) as Entry;
+    return { port, id: shared.id, isConnection: connectionIn(shared.actions) !== undefined };
+  }
+
   inside(record: number): { shape: ActionShape; data: number } {
     return {
       shape: (this.byRecord.get(record) as Entry).shape,
@@ -112,7 +159,13 @@ export class SharedActions implements Resource {
     };
   }
 
-  private fill(record: number, port: number, id: number, { shape, data: values }: LoweredActions): void {
+  private announce(entry: Entry, actions: readonly AnyAction[]): void {
+    entry.shared = { ...entry.shared, actions };
+    this.workshop.catalogueChanged();
+  }
+
+  /** Returns their description. */
+  private fill(record: number, port: number, id: number, { shape, outline, data: values }: LoweredActions): Action[] {
     const { heap, arena } = this.workshop;
     heap.admit(values.length);
     const data = heap.allocate(values.length);
@@ -124,6 +177,7 @@ export class SharedActions implements Resource {
       throw error;
     }
     arena.publish(record, SharedRecord.data, data);
+    return describeActions(outline.entries, Buffer.from(arena.bytes(data, values.length)), this.references.identify);
   }
 
   private discard({ shape, data }: { shape: ActionShape; data: number }): void {

@@ -5,21 +5,25 @@
  * old one, so no packet goes uncounted. Timers and buckets are copied just before the switch.
  */
 
+import { keyOfDescription } from '../flow/describe.js';
 import type { ActionShape, Reference } from '../flow/steps.js';
 import { Timer } from '../memory/action-state.js';
 import type { Arena } from '../memory/arena.js';
+import { MAX_PORTS } from '../memory/root.js';
 import { MeterRecord } from '../qos/meter-records.js';
-import type { FlowEngine } from './flow-engine.js';
+import type { Configuration } from './configuration.js';
 import { eachCount } from './meters.js';
 import { References } from './references.js';
+import { describeRule, rulesByAge } from './rule-description.js';
+import type { IndirectDescription } from './shared-actions.js';
 
 /** Longer than any burst. A worker that is stalled for longer finishes its burst on what is left of the old rules. */
 const PATIENCE_MILLISECONDS = 1000;
 
-/** Rows of a port, an id in the old configuration and the id of the same thing in the new. */
-export interface Heirs {
-  readonly rules: readonly number[];
-  readonly indirectActions: readonly number[];
+export interface ReloadCounts {
+  readonly rules: number;
+  /** Of those, the ones that were there before. */
+  readonly unchanged: number;
 }
 
 interface Holder {
@@ -27,21 +31,32 @@ interface Holder {
   readonly data: number;
 }
 
-function* pairsOf(old: FlowEngine, next: FlowEngine, heirs: Heirs): Generator<[Holder, Holder]> {
-  const holders = {
-    rules({ rules }: FlowEngine, port: number, id: number): Holder | undefined {
-      const rule = rules.indexes[port].get(id);
-      return rule ? { shape: rules.formOf(rule).actions, data: rule - rules.formOf(rule).actions.dataSize } : undefined;
-    },
-    indirectActions({ shared }: FlowEngine, port: number, id: number): Holder | undefined {
-      const entry = shared.ofPort(port).find(id);
-      return entry && shared.inside(entry.record);
-    },
+/** Rows of two records: each new rule, if any old one has the same description, and the oldest of those. */
+function unchangedRules(old: Configuration, next: Configuration): number[] {
+  const olds = new Map<string, number[]>();
+  for (const rule of rulesByAge(old).reverse()) {
+    const key = keyOfDescription(describeRule(old, rule));
+    if (!olds.get(key)?.push(rule)) olds.set(key, [rule]);
+  }
+  return (olds.size > 0 ? rulesByAge(next) : []).flatMap((rule) => {
+    const before = olds.get(keyOfDescription(describeRule(next, rule)))?.pop();
+    return before ? [before, rule] : [];
+  });
+}
+
+/** The action data of those rules, and of the indirect actions that have the same id and description in both. */
+function* unchangedActions(old: Configuration, next: Configuration, rows: number[]): Generator<[Holder, Holder]> {
+  const holder = ({ rules }: Configuration, rule: number): Holder => {
+    const { actions: shape } = rules.formOf(rule);
+    return { shape, data: rule - shape.dataSize };
   };
-  for (const kind of ['rules', 'indirectActions'] as const) {
-    for (let rows = heirs[kind], at = 0; at < rows.length; at += 3) {
-      const [from, to] = [holders[kind](old, rows[at], rows[at + 1]), holders[kind](next, rows[at], rows[at + 2])];
-      if (from && to) yield [from, to];
+  for (let at = 0; at < rows.length; at += 2) yield [holder(old, rows[at]), holder(next, rows[at + 1])];
+  const key = ({ directions, actions }: IndirectDescription): string => keyOfDescription([directions, actions]);
+  for (let port = 0; port < MAX_PORTS; port++) {
+    for (const [id, { description, record }] of next.shared.ofPort(port)) {
+      const before = old.shared.ofPort(port).find(id);
+      if (before && key(before.description) === key(description))
+        yield [old.shared.inside(before.record), next.shared.inside(record)];
     }
   }
 }
@@ -57,9 +72,9 @@ const copyBuckets = (arena: Arena, from: number, to: number): void =>
   arena.copyWords(to, from, MeterRecord.profile.offset);
 
 /** Afterwards the old one can be disposed of. If this throws, it is still in force. */
-export function succeed(old: FlowEngine, next: FlowEngine, heirs: Heirs): void {
+export function switchOver(old: Configuration, next: Configuration): ReloadCounts {
   const { arena, reclaimer } = old.workshop;
-  const { u32 } = arena;
+  const [{ u32 }, unchanged] = [arena, unchangedRules(old, next)];
   try {
     next.calls.publishTrees();
   } catch (error) {
@@ -67,33 +82,34 @@ export function succeed(old: FlowEngine, next: FlowEngine, heirs: Heirs): void {
     throw error;
   }
 
-  // The old configuration will free the block that each of its slots names, so there it gets the heir's unused one.
+  // The old configuration will free the block that each of its slots names, so there it gets the new one's unused block.
   const spares: { slot: number; block: number }[] = [];
-  for (const [from, to] of pairsOf(old, next, heirs)) {
+  for (const [from, to] of unchangedActions(old, next, unchanged)) {
     for (const kind of new Set(from.shape.references.map((reference) => reference.kind))) {
-      for (const [giver, heir] of slotPairs(from, to, kind)) {
-        if (kind === 'timer') arena.set64(u32[heir], Timer.lastHit, arena.get64(u32[giver], Timer.lastHit));
-        if (kind === 'ownMeter') copyBuckets(arena, u32[giver], u32[heir]);
+      for (const [before, after] of slotPairs(from, to, kind)) {
+        if (kind === 'timer') arena.set64(u32[after], Timer.lastHit, arena.get64(u32[before], Timer.lastHit));
+        if (kind === 'ownMeter') copyBuckets(arena, u32[before], u32[after]);
         if (kind !== 'counter' && kind !== 'quota' && kind !== 'connection') continue;
-        spares.push({ slot: giver, block: u32[heir] });
-        u32[heir] = u32[giver];
+        spares.push({ slot: before, block: u32[after] });
+        u32[after] = u32[before];
       }
     }
   }
   const oldMeters = new Map(old.calls.meterEntries().map((entry) => [`${entry.port} ${entry.id}`, entry]));
-  const meters = next.calls.meterEntries().flatMap((heir) => {
-    const giver = oldMeters.get(`${heir.port} ${heir.id}`);
-    if (giver) copyBuckets(arena, giver.record, heir.record);
-    return giver ? heir : [];
+  const meters = next.calls.meterEntries().flatMap((after) => {
+    const before = oldMeters.get(`${after.port} ${after.id}`);
+    if (before) copyBuckets(arena, before.record, after.record);
+    return before ? after : [];
   });
 
   next.putInForce();
   reclaimer.synchronise(PATIENCE_MILLISECONDS);
   for (const { slot, block } of spares) u32[slot] = block;
   // A meter's counts are its record's less those that were cleared, so earlier ones count as a negative clearing.
-  for (const heir of meters)
-    heir.cleared = eachCount((name) => {
-      const { hits, bytes } = old.calls.meterCounts(heir.port, heir.id, false)[name];
+  for (const after of meters)
+    after.cleared = eachCount((name) => {
+      const { hits, bytes } = old.calls.meterCounts(after.port, after.id, false)[name];
       return { hits: -hits, bytes: -bytes };
     });
+  return { rules: next.rules.indexes.reduce((sum, { size }) => sum + size, 0), unchanged: unchanged.length / 2 };
 }

@@ -15,9 +15,16 @@ import type { MatchShape } from '../flow/shape.js';
 import type { Arena } from '../memory/arena.js';
 import type { Group } from './group.js';
 import type { Part, Parts } from './parts.js';
-import type { TemplateTable } from './template-table.js';
 
 const MOST_RULES_FOR_A_TREE = 16_384;
+
+/** The template table that a table is a part of. */
+export interface TableOwner {
+  readonly id: number;
+  readonly serial: number;
+  readonly resizing: boolean;
+  count: number;
+}
 
 function classifierFor(
   context: ClassifierContext,
@@ -53,7 +60,7 @@ export class Table {
     readonly match: MatchShape,
     private readonly parts: Parts,
     readonly matcher: Part,
-    readonly owner?: TemplateTable,
+    readonly owner?: TableOwner,
   ) {
     this.arena = context.heap.arena;
     this.matcherSlot = matcher.number;
@@ -109,7 +116,7 @@ export class Table {
   }
 
   private changing(): void {
-    if (this.suitsTree) this.group.tree?.fell();
+    if (this.suitsTree) this.group.tree?.discard();
   }
 
   private visibleTwin(rule: number): number {

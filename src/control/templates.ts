@@ -2,7 +2,8 @@
 import { TableRecord } from '../classify/records.js';
 import { directionOf, directionsOf } from '../flow/attributes.js';
 import { FlowError } from '../flow/errors.js';
-import type { Direction, MatchShape } from '../flow/shape.js';
+import type { Direction } from '../flow/place.js';
+import type { MatchShape } from '../flow/shape.js';
 import type { ActionTemplate, PatternTemplate, TableDescription, TableOptions } from '../flow/templates.js';
 import type { Parts } from './parts.js';
 import type { Owner, Resource } from './references.js';
@@ -48,6 +49,22 @@ export class Templates implements Resource {
 
   release(entrance: number): void {
     (this.byEntrance.get(entrance) as TemplateTable).users--;
+  }
+
+  identify(entrance: number): number {
+    return (this.byEntrance.get(entrance) as TemplateTable).id;
+  }
+
+  describe(port: number) {
+    return {
+      pattern: this.patterns(port).describe((template) => template),
+      actions: this.actions(port).describe((template) => template),
+      table: this.tables(port).describe(({ description: { options }, capacity, resizing }) => ({
+        ...options,
+        capacity,
+        resizing,
+      })),
+    };
   }
 
   /** The port's tables must have no rules. */

@@ -7,7 +7,7 @@ import { GroupRecord, NO_RULE, NO_RULE_SINCE_PASSTHRU, RuleRecord } from '../cla
 import { actionPart } from '../compile/parts.js';
 import { tracingModule } from '../compile/tracing.js';
 import type { Kernels } from '../datapath/runtime.js';
-import type { Direction } from '../flow/shape.js';
+import type { Direction } from '../flow/place.js';
 import { HEADROOM } from '../memory/frame-pool.js';
 import {
   COLORS,

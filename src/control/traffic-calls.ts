@@ -6,20 +6,8 @@ import { MAX_PORTS } from '../memory/root.js';
 import { MARKINGS } from '../qos/scheduler-records.js';
 import { levelOf, type NodeSettings, type TreeNode } from '../qos/tree.js';
 import { MOST_SHOWN, type Overview } from './overview.js';
-import { PortTraffic, type TrafficInventory, type TrafficKind, type TrafficObjects } from './port-traffic.js';
-import type { Schedulers } from './schedulers.js';
-
-interface Amount {
-  packets: number;
-  bytes: number;
-}
-
-/** An inner node has no drops and no queue. */
-export interface NodeCounts {
-  sent: Amount;
-  dropped: Record<ColorName, Amount>;
-  queued: Amount;
-}
+import { PortTraffic, type TrafficDescription, type TrafficKind, type TrafficObjects } from './port-traffic.js';
+import type { NodeCounts, Schedulers } from './schedulers.js';
 
 export type Marking = (typeof MARKINGS)[number];
 
@@ -32,7 +20,7 @@ export function trafficCalls(schedulers: Schedulers, queues: number, isInForce: 
   const ports: PortTraffic[] = Array.from({ length: MAX_PORTS }, (_, port) => fresh(port));
 
   const calls = {
-    trafficInventory: (port: number): TrafficInventory => ports[port].inventory(),
+    describeTraffic: (port: number): TrafficDescription => ports[port].describe(),
     publishTrees: (): void => schedulers.publish(ports, [...ports.keys()]),
     clearTraffic(port: number): void {
       ports[port] = fresh(port);

@@ -3,18 +3,26 @@
  * already on its way could not name that packet's rule. A capture therefore stamps packets as they come in, and takes
  * only those that have its stamp.
  */
+import type { Arena } from '../memory/arena.js';
 import { Extras, Flag, Packet } from '../memory/packet.js';
 import { Copy, PacketRing } from '../memory/packet-ring.js';
 import { Port, portRecord, ROOT, Root } from '../memory/root.js';
 import { ALL_PORTS, TapPoint, TapRecord } from '../memory/tap.js';
 import { wallClock } from '../ports/pcap/transmitter.js';
 import type { Transmitter } from '../ports/port.js';
-import type { WorkerContext } from './context.js';
+import type { Runtime } from './runtime.js';
+
+interface Host {
+  readonly arena: Arena;
+  readonly runtime: Runtime;
+  readonly worker: number;
+  readonly replaying: boolean;
+}
 
 export class Tap {
   private ring?: PacketRing;
 
-  constructor(private readonly context: WorkerContext) {}
+  constructor(private readonly context: Host) {}
 
   /** Call for packets that have just come in, before any rule sees them. */
   stamp(list: number, count: number): void {

@@ -1,18 +1,21 @@
 /** Splits an action list into its shape and a way to write the values of any list of that shape. */
+
 import { alignUp } from '../memory/layout.js';
 import type { Layer } from '../protocol/catalogue.js';
 import type { Action } from './actions/index.js';
 import { FlowError } from './errors.js';
 import { ListPlanner, type Progress, settleFates, type Writer, writeAll } from './list-planner.js';
+import type { ActionOutline, Outline } from './outline.js';
+import type { Direction } from './place.js';
 import type { Scope } from './scope.js';
-import type { ActionShape, Direction } from './shape.js';
+import type { ActionShape } from './steps.js';
 
 /** With its match, a rule must fit one of the heap's small blocks. */
 const MAX_DATA = 8192;
 
 export class ActionPlan {
   readonly shape: ActionShape;
-  readonly names: readonly string[];
+  readonly outline: Outline<ActionOutline>;
   readonly passthru?: true;
   private readonly writers: readonly Writer[];
 
@@ -20,12 +23,12 @@ export class ActionPlan {
   constructor(actions: readonly Action[], direction: Direction, scope: Scope, layers?: readonly Layer[]) {
     const headers = layers && new Set(layers.flatMap((layer) => layer.headers.map(({ name }) => name)));
     const progress: Progress = { direction, scope, headers, layers, fates: [] };
-    const { steps, references, writers, size } = new ListPlanner(actions, progress);
+    const { steps, references, writers, outline, size } = new ListPlanner(actions, progress);
     settleFates(progress);
     if (size > MAX_DATA)
       throw new FlowError('action_num', `the actions hold ${size} bytes, and the limit is ${MAX_DATA}`);
     this.shape = { direction, steps, references, dataSize: alignUp(size, 8) };
-    this.names = actions.map(({ action }) => action);
+    this.outline = { entries: outline };
     this.passthru = progress.passthru;
     this.writers = writers;
   }

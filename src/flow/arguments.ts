@@ -37,7 +37,10 @@ export function noSuch(what: 'port' | 'queue', number: number | bigint, limits: 
 }
 
 export function scalarArgument(parameter: ScalarParameter, value: unknown, limits: Limits): number | bigint {
-  const integer = toInteger(parameter, (value === undefined && parameter.optional ? 0 : value) as Value);
+  const integer = toInteger(
+    parameter,
+    (value === undefined && parameter.optional ? (parameter.default ?? 0) : value) as Value,
+  );
   if (parameter.names && integer >= (parameter.names === 'port' ? limits.ports : limits.queues)) {
     throw new ValueError(`is out of range: ${noSuch(parameter.names, integer, limits)}`);
   }

@@ -12,7 +12,8 @@ import {
   type ValueType,
 } from '../protocol/values.js';
 import { FlowError, type FlowErrorType } from './errors.js';
-import type { ItemDefinition, ItemFields, Match, Resolved } from './items/definition.js';
+import type { GivenItem, ItemDefinition, ItemFields, Resolved } from './items/definition.js';
+import { isParts } from './items/definition.js';
 import { HARDWARE_ITEMS, ITEMS, type Item } from './items/index.js';
 import type { Scope } from './scope.js';
 import type { Field } from './shape.js';
@@ -37,13 +38,7 @@ export interface Condition {
   readonly range?: Range;
 }
 
-type Parts = Exclude<Match<Value>, Value>;
-
 const PARTS = ['spec', 'mask', 'prefix', 'last'];
-
-export function isParts(match: Match<Value> | undefined): match is Parts {
-  return typeof match === 'object' && match !== null && !(match instanceof Uint8Array);
-}
 
 function definitionOf(item: Item, index: number): ItemDefinition {
   const definition = ITEMS.get(item?.item);
@@ -60,7 +55,7 @@ function checkField(definition: Pick<ItemDefinition, 'name' | 'fields'>, name: s
 }
 
 /** One item, with what is needed to blame it. */
-export class ItemReader {
+export class ItemReader implements GivenItem {
   /** For an item whose settings say what it matches, the definition and the values that they come to. */
   definition: Resolved & { readonly name: string; readonly fields: Readonly<Record<string, Field>> };
   fields: ItemFields;
@@ -94,7 +89,6 @@ export class ItemReader {
     return this.definition.fields[name];
   }
 
-  /** A field that is not matched, but says what is. A template may give it as a mask. */
   setting(name: string): number | undefined {
     const [{ spec, mask, last }, field] = [this.parts(name), this.field(name) as ValueType];
     if (last !== undefined) this.fail('item_last', name, 'says what is matched, so it takes one value and no range');
@@ -122,7 +116,6 @@ export class ItemReader {
     return Object.keys(this.fields).filter((name) => name !== 'item' && this.fields[name] !== undefined);
   }
 
-  /** What a field was given. A plain value is a spec with a full mask. */
   parts(name: string): { spec?: bigint; mask?: bigint; last?: bigint } {
     const { width } = this.field(name);
     const match = this.fields[name];
@@ -143,9 +136,13 @@ export class ItemReader {
   }
 }
 
-/** A field's spec or last as it stands in the header, where it may have been written through a field that overlaps it. */
+export const overlap = (a: Field, b: Field): boolean =>
+  a === b || ('offset' in a && 'offset' in b && a.offset < b.offset + b.width && b.offset < a.offset + a.width);
+
+/** A field's spec or last as it stands in the header, where one without a mask may be written through one that overlaps it. */
 export function overlaid(item: ItemReader, field: Field, part: 'spec' | 'last', name: string): bigint {
-  if (!('offset' in field) || field.inside) return item.parts(name)[part] ?? 0n;
+  const own = item.parts(name);
+  if (!('offset' in field) || field.inside || own.mask !== undefined) return own[part] ?? 0n;
   const image = new Uint8Array(MAX_KEY_SIZE);
   for (const written of item.names()) {
     const other = item.definition.fields[written];
@@ -217,8 +214,6 @@ export function unmatchedFields(pattern: readonly Item[]): FlowError[] {
     if (definitionOf(given, index).resolve) return [];
     const names = item.names();
     const masked = names.filter((name) => item.parts(name).mask !== undefined);
-    const overlap = (a: Field, b: Field): boolean =>
-      a === b || ('offset' in a && 'offset' in b && a.offset < b.offset + b.width && b.offset < a.offset + a.width);
     const matched = masked.length > 0 ? masked : defaultMask;
     return names
       .filter((name) => !matched.some((other) => overlap(fields[name], fields[other])))

@@ -8,8 +8,8 @@ import { gtpPsc } from '../protocol/headers/gtp.js';
 import { mpls } from '../protocol/headers/others.js';
 import { ValueError } from '../protocol/values.js';
 import { placedBytes } from './items/bytes.js';
+import type { Metadata, Place } from './place.js';
 import type { Scope } from './scope.js';
-import type { Metadata, Place } from './shape.js';
 
 const MAX_LEVEL = 4;
 

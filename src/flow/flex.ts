@@ -1,4 +1,5 @@
 /** A flex item: a header that the user describes, as rte_flow_item_flex_conf does. It becomes a header like any other. */
+
 import { ANY_NUMBER, type ByteTest, type Header, type Length, type StoredField } from '../protocol/header.js';
 import { setBits } from '../protocol/values.js';
 import { checkChoice, checkKeys, checkNumber } from './attributes.js';
@@ -6,11 +7,10 @@ import { ItemReader, readConditions } from './conditions.js';
 import { FlowError } from './errors.js';
 import { piecesOf } from './items/bytes.js';
 import type { Item } from './items/index.js';
-import type { Scope } from './scope.js';
+import type { FlexItem, FlexMode, Scope } from './scope.js';
+import { FLEX_MODES } from './scope.js';
 
-export const FLEX_MODES = ['single', 'outer', 'inner', 'multi', 'tunnel'] as const;
 export const FLEX_FIELD_MODES = ['dummy', 'fixed', 'offset', 'bitmask'] as const;
-export type FlexMode = (typeof FLEX_MODES)[number];
 
 const MAX_SAMPLE_BITS = 1024;
 const MAX_LINKS = 32;
@@ -41,13 +41,6 @@ export interface FlexDefinition {
   inputs: readonly { item: Item; next?: number }[];
   /** The headers that can follow, each with its value of `nextProtocol`. */
   outputs?: readonly { item: Item; next?: number }[];
-}
-
-export interface FlexItem {
-  readonly header: Header;
-  readonly mode: FlexMode;
-  /** The samples, and where each one's bits are in a pattern. */
-  readonly pieces: readonly { readonly from: number; readonly field: StoredField }[];
 }
 
 function refuse(problem: string): never {

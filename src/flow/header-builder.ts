@@ -4,11 +4,12 @@ import { internetChecksum } from '../protocol/checksum.js';
 import { ANOTHER_LABEL, ANY_NUMBER, type Bits, type Header } from '../protocol/header.js';
 import { PDU_SESSION_CONTAINER } from '../protocol/headers/gtp.js';
 import { getBits, setBits, writeBytes } from '../protocol/values.js';
-import { ItemReader, isParts, MAX_ITEMS } from './conditions.js';
+import { ItemReader, MAX_ITEMS } from './conditions.js';
 import { FlowError } from './errors.js';
 import { maskedBytes } from './items/bytes.js';
+import { isParts } from './items/definition.js';
 import type { Item } from './items/index.js';
-import type { Encapsulation } from './shape.js';
+import type { Encapsulation } from './steps.js';
 
 export const MAX_ENCAPSULATION = 512;
 

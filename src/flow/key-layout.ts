@@ -1,10 +1,11 @@
 /** Where the fields of a pattern lie in its key. */
+
 import { alignUp } from '../memory/layout.js';
 import { MAX_KEY_SIZE } from '../memory/root.js';
 import type { Condition, ItemReader } from './conditions.js';
 import { FlowError } from './errors.js';
-
 import type { Stack } from './layers.js';
+import type { ItemOutline } from './outline.js';
 import type { Field, KeyField, MatchShape } from './shape.js';
 
 type Wanted = Pick<KeyField, 'layer' | 'field' | 'wideRange'>;
@@ -38,13 +39,13 @@ function place(wanted: readonly Wanted[]): KeyField[] {
     });
 }
 
-/** A pattern's shape, and by condition its place in the key. */
+/** A pattern's shape, by condition its place in the key, and its outline. */
 export function layOutKey(
   items: readonly ItemReader[],
   stack: Stack,
   conditions: readonly Condition[],
   method: MatchShape['method'],
-): { shape: MatchShape; places: KeyField[] } {
+): { shape: MatchShape; places: KeyField[]; outline: ItemOutline[] } {
   const wanted: Wanted[] = conditions.map((condition) => ({
     layer: stack.layerOf[condition.item] ?? -1,
     // A copy, because two items can match the same metadata.
@@ -63,8 +64,12 @@ export function layOutKey(
     throw new FlowError('item_num', `the pattern matches ${keySize} bytes of fields, and the limit is ${MAX_KEY_SIZE}`);
   }
   const guards = items.flatMap(({ definition }) => definition.guard ?? []);
-  return {
-    shape: { method, layers: stack.layers, guards, key, keySize },
-    places: wanted.flatMap(({ field }) => key.filter((entry) => entry.field === field)),
-  };
+  const places = wanted.flatMap(({ field }) => key.filter((entry) => entry.field === field));
+  const outline = items.map(({ index, definition: { name: item, settings } }) => {
+    const fields = conditions.flatMap(({ item: owner, name, field: { format, width } }, n) =>
+      owner === index ? { name, format, width, at: places[n].at, size: places[n].size } : [],
+    );
+    return { item, settings, fields: fields.sort((a, b) => a.at - b.at) };
+  });
+  return { shape: { method, layers: stack.layers, guards, key, keySize }, places, outline };
 }

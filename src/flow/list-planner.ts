@@ -1,15 +1,17 @@
 /** Runs the definitions of a list's actions, and collects the steps and the data that they ask for. */
+
 import { alignUp } from '../memory/layout.js';
 import { COLORS } from '../memory/packet.js';
 import { ANY_HEADER, type Layer, layer, layersBelow } from '../protocol/catalogue.js';
 import { writeBytes } from '../protocol/values.js';
-import type { Compute, Planner, ScalarParameter } from './actions/definition.js';
+import type { Compute, Planner, ScalarParameter, WordParameter } from './actions/definition.js';
 import type { Action } from './actions/index.js';
 import { type Arguments, actionDefinition, blame, scalarArgument } from './arguments.js';
 import { FlowError } from './errors.js';
+import type { ActionOutline, NamedSlot } from './outline.js';
+import type { Direction } from './place.js';
 import type { Policy, Scope, SharedAction } from './scope.js';
-import type { Direction, Fate, Reference, Slot, Step } from './shape.js';
-import type { Branch } from './steps.js';
+import type { Branch, Fate, Reference, Slot, Step } from './steps.js';
 
 export interface Writer {
   readonly action: number;
@@ -80,6 +82,7 @@ export class ListPlanner implements Planner<Arguments> {
   readonly steps: Step[] = [];
   readonly references: Reference[] = [];
   readonly writers: Writer[] = [];
+  readonly outline: ActionOutline[];
   readonly direction: Direction;
   readonly scope: Scope;
   size = 0;
@@ -90,6 +93,7 @@ export class ListPlanner implements Planner<Arguments> {
     private readonly progress: Progress,
   ) {
     ({ direction: this.direction, scope: this.scope } = progress);
+    this.outline = actions.map((action) => ({ action: action?.action, slots: [] }));
     try {
       for (; this.index < actions.length; this.index++) {
         actionDefinition(actions[this.index], this.index).plan(this, actions[this.index] as unknown as Arguments);
@@ -103,47 +107,61 @@ export class ListPlanner implements Planner<Arguments> {
     return this.progress.layers;
   }
 
-  integer(value: string | Compute<Arguments, number>): Slot {
-    if (typeof value !== 'string')
-      return this.reserve(4, undefined, (action, bytes, at, scope) => write32(bytes, at, value(action, scope)));
-    const parameter = this.scalar(value);
-    return this.reserve(4, value, (action, bytes, at, scope) =>
-      write32(bytes, at, Number(scalarArgument(parameter, action[value], scope))),
-    );
+  integer(name: string, compute?: Compute<Arguments, number>, holds: NamedSlot['holds'] = 'integer'): Slot {
+    if (compute)
+      return this.store(name, holds, 4, undefined, (action, bytes, at, scope) =>
+        write32(bytes, at, compute(action, scope)),
+      );
+    const parameter = this.parameter<ScalarParameter | WordParameter>(name);
+    if ('choices' in parameter)
+      return this.integer(name, (action) => Math.max(0, parameter.choices.indexOf(action[name])));
+    const isWide = parameter.width > 32;
+    return this.store(name, holds, isWide ? 8 : 4, name, (action, bytes, at, scope) => {
+      const value = Number(scalarArgument(parameter, action[name], scope));
+      write32(bytes, at, value);
+      if (isWide) write32(bytes, at + 4, value / 2 ** 32);
+    });
   }
 
   bytes(field: string): Slot {
-    const parameter = this.scalar(field);
+    const parameter = this.parameter<ScalarParameter>(field);
     const size = Math.ceil(parameter.width / 8);
-    return this.reserve(size, field, (action, bytes, at, scope) =>
+    return this.store(field, 'network', size, field, (action, bytes, at, scope) =>
       writeBytes(bytes, at, size, scalarArgument(parameter, action[field], scope)),
     );
   }
 
-  custom(size: number, compute: Compute<Arguments, ArrayLike<number>>): Slot {
-    return this.reserve(size, undefined, (action, bytes, at, scope) => bytes.set(compute(action, scope), at));
+  custom(name: string, size: number, compute: Compute<Arguments, ArrayLike<number>>): Slot {
+    return this.store(name, 'bytes', size, undefined, (action, bytes, at, scope) =>
+      bytes.set(compute(action, scope), at),
+    );
   }
 
-  reference(kind: Reference['kind'], number?: string | Compute<Arguments, number>): Slot {
-    const slot = number === undefined ? this.reserve(4) : this.integer(number);
+  reference(kind: Reference['kind'], name?: string, compute?: Compute<Arguments, number>): Slot {
+    const slot = name === undefined ? this.reserve(4) : this.integer(name, compute, kind);
     this.references.push({ kind, slot, action: this.index });
     return slot;
   }
 
-  shared(find: Compute<Arguments, SharedAction>, setting?: Compute<Arguments, number>): void {
+  settings(settings: object): void {
+    this.outline[this.index].settings = settings;
+  }
+
+  shared(name: string, find: Compute<Arguments, SharedAction>, setting?: Compute<Arguments, number>): void {
     const { actions, directions } = find(this.actions[this.index] as unknown as Arguments, this.scope);
     if (directions.length > 0 && !directions.includes(this.direction)) {
       this.refuse(`was made for ${directions.join(' and ')} rules, not for ${this.direction}`);
     }
-    const handle = this.reference('shared', (action, scope) => find(action, scope).serial);
-    const { steps } = this.inner(actions, this.progress);
-    this.steps.push({ do: 'shared', handle, setting: setting && this.integer(setting), steps });
+    const handle = this.reference('shared', name, (action, scope) => find(action, scope).serial);
+    const { steps } = this.inner(actions as Action[], this.progress);
+    this.steps.push({ do: 'shared', handle, setting: setting && this.integer('setting', setting), steps });
   }
 
   forCopy(field: string): Branch {
     const branch = this.branch(
       (action) => action[field] as unknown as Action[],
       (kind) => kind,
+      field,
     );
     if (!branch.hasFate)
       this.refuse("needs a fate for its copy, such as a queue or a port: give one in the copy's actions");
@@ -226,6 +244,7 @@ export class ListPlanner implements Planner<Arguments> {
   private branch(
     listOf: Compute<Arguments, readonly Action[]>,
     kindOf: (kind: Reference['kind']) => Reference['kind'],
+    name?: string,
   ): Branch {
     const { headers, bareSince } = this.progress;
     const progress: Progress = {
@@ -234,7 +253,7 @@ export class ListPlanner implements Planner<Arguments> {
       fates: [],
       passthru: undefined,
     };
-    const { steps, references, writers, size } = this.inner(
+    const { steps, references, writers, outline, size } = this.inner(
       listOf(this.actions[this.index] as unknown as Arguments, this.scope),
       progress,
     );
@@ -253,6 +272,7 @@ export class ListPlanner implements Planner<Arguments> {
         throw error instanceof FlowError ? new FlowError(error.type, error.message) : error;
       }
     });
+    if (name) this.outline[this.index].slots.push({ name, slot: data, size, holds: outline });
     this.references.push(
       ...references.map(({ kind, slot }) => ({ kind: kindOf(kind), slot: data + slot, action: this.index })),
     );
@@ -271,8 +291,21 @@ export class ListPlanner implements Planner<Arguments> {
     }
   }
 
-  private scalar(field: string): ScalarParameter {
-    return actionDefinition(this.actions[this.index], this.index).parameters[field] as ScalarParameter;
+  private parameter<P>(field: string): P {
+    return actionDefinition(this.actions[this.index], this.index).parameters[field] as P;
+  }
+
+  /** `field` is the one to blame if writing fails. */
+  private store(
+    name: string,
+    holds: NamedSlot['holds'],
+    size: number,
+    field: string | undefined,
+    write: Writer['write'],
+  ): Slot {
+    const slot = this.reserve(size, field, write);
+    this.outline[this.index].slots.push({ name, slot, size, holds });
+    return slot;
   }
 
   private reserve(size: number, field?: string, write?: Writer['write']): Slot {

@@ -1,8 +1,10 @@
 /** Splits a plain rule's pattern into its shape and a way to write the values of any pattern of that shape. */
+
 import { allOnes, writeBytes } from '../protocol/values.js';
 import type { Condition, ItemReader } from './conditions.js';
 import { hasWideRange, layOutKey } from './key-layout.js';
 import { stackOf } from './layers.js';
+import type { ItemOutline, Outline } from './outline.js';
 import { type KeyField, type MatchShape, matchSize } from './shape.js';
 
 /** The length of the IPv4 prefix that a condition is, or 0. */
@@ -25,7 +27,10 @@ function methodFor(items: readonly ItemReader[], conditions: readonly Condition[
 /** Patterns with the same signature share a plan. */
 export function patternSignature(items: readonly ItemReader[], conditions: readonly Condition[]): string {
   let signature: string = methodFor(items, conditions);
-  for (const { definition } of items) signature += `/${definition.name}${definition.variant ?? ''}`;
+  for (const {
+    definition: { name, variant = '', settings },
+  } of items)
+    signature += `/${name}${variant}${settings ? JSON.stringify(settings) : ''}`;
   for (const condition of conditions)
     signature += (hasWideRange(condition) ? '-' : '=') + condition.item + condition.name;
   return signature;
@@ -46,6 +51,7 @@ export function writeTernary(
 
 export class PatternPlan {
   readonly shape: MatchShape;
+  readonly outline: Outline<ItemOutline>;
   /** Bytes that `write` fills. */
   readonly size: number;
   private readonly places: KeyField[];
@@ -53,8 +59,9 @@ export class PatternPlan {
   constructor(items: readonly ItemReader[], conditions: readonly Condition[], passthru?: true) {
     const inverted = isInverted(items) || undefined;
     const method = inverted || passthru ? 'ternary' : methodFor(items, conditions);
-    const { shape, places } = layOutKey(items, stackOf(items, conditions), conditions, method);
+    const { shape, places, outline } = layOutKey(items, stackOf(items, conditions), conditions, method);
     this.shape = { ...shape, inverted, passthru };
+    this.outline = { entries: outline };
     this.places = places;
     this.size = matchSize(this.shape);
   }

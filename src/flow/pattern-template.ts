@@ -1,14 +1,17 @@
 /** Turns a pattern template into a shape, and the patterns of its rules into values. */
+
 import { FROM_APPLICATION } from '../memory/packet.js';
 import { crc } from '../protocol/crc.js';
 import { allOnes, tryInteger, type Value, type ValueType, writeBytes } from '../protocol/values.js';
-import { type Condition, ItemReader, isParts, overlaid, readItems } from './conditions.js';
+import { type Condition, ItemReader, overlaid, overlap, readItems } from './conditions.js';
 import { FlowError } from './errors.js';
 import type { ItemFields } from './items/definition.js';
+import { isParts } from './items/definition.js';
 import type { Item } from './items/index.js';
 import { SOURCE_PORT } from './items/metadata.js';
 import { layOutKey } from './key-layout.js';
 import { relax, stackOf } from './layers.js';
+import type { ItemOutline } from './outline.js';
 import { writeTernary } from './pattern-plan.js';
 import type { Scope } from './scope.js';
 import { type KeyField, type MatchShape, matchSize } from './shape.js';
@@ -40,8 +43,9 @@ interface Target extends ValueType {
 export class PatternTemplatePlan {
   readonly shape: MatchShape;
   readonly size: number;
-  readonly names: readonly string[];
+  readonly outline: readonly ItemOutline[];
   readonly ownPortOnly: boolean;
+  private readonly names: readonly string[];
   private readonly masks: Condition[];
   private readonly places: KeyField[];
   /** By item, where each field that the template matches goes. */
@@ -68,13 +72,13 @@ export class PatternTemplatePlan {
     const strict = stackOf(items, this.masks);
     const port = this.ownPortOnly ? [{ item: pattern.length, name: 'port', field: SOURCE_PORT, value: 0 }] : [];
     const method = indexed ? 'indexed' : ranged ? 'ternary' : 'exact';
-    const { shape, places } = layOutKey(
+    const { shape, places, outline } = layOutKey(
       items,
       relaxed ? relax(strict, this.masks) : strict,
       [...this.masks, ...port],
       method,
     );
-    this.places = places;
+    [this.places, this.outline] = [places, outline];
     this.size = matchSize(shape);
     this.targets = pattern.map(() => []);
     this.keyMask = new Uint8Array(shape.keySize).fill(0xff);
@@ -159,8 +163,10 @@ export class PatternTemplatePlan {
     if (item.definition.variant !== this.variants[item.index])
       item.fail('item', 'settings', "must be the same as the template's");
     for (const name of item.names()) {
-      item.field(name);
-      const allowed = this.masks.some((mask) => mask.item === item.index && mask.name === name && mask.range?.high);
+      const field = item.field(name);
+      const allowed = this.masks.some(
+        (mask) => mask.item === item.index && mask.range?.high && (mask.name === name || overlap(mask.field, field)),
+      );
       if (!allowed && isParts(item.fields[name]) && item.parts(name).last) {
         item.fail('item_last', name, 'can have a range only if the pattern template gives it a last');
       }

@@ -8,7 +8,7 @@ import { ipv6 } from '../protocol/headers/ipv6.js';
 import { sctp, tcp, udp } from '../protocol/headers/transport.js';
 import { ValueError } from '../protocol/values.js';
 import { pathAtLevel } from './field-ids.js';
-import type { HashChoice, HashInput } from './shape.js';
+import type { HashChoice, HashInput } from './steps.js';
 
 /** From the Intel 82599 datasheet, and the default of most cards. */
 export const DEFAULT_RSS_KEY = '6d5a56da255b0ec24167253d43a38fb0d0ca2bcbae7b30b477cb2da38030f20c6a42b73bbeac01fa';

@@ -1,6 +1,8 @@
 /** A rule as plain data, and its lowering to a form and values. Validation and creation both come through here. */
+
 import { ActionPlan } from './action-plan.js';
 import type { Action } from './actions/index.js';
+import type { IndirectName } from './actions/indirect.js';
 import { TUNNEL_OFFLOAD_ACTIONS } from './actions/tunnel-offload.js';
 import { actionSignature, implicitAction, noSuch } from './arguments.js';
 import { ATTRIBUTES, type Attributes, checkAttributes, checkKeys, directionOf } from './attributes.js';
@@ -21,6 +23,19 @@ export interface Rule extends Attributes {
   tunnelSet?: number;
   /** The id of a tunnel. The rule matches only packets that belong to that, and first removes their outer headers. */
   tunnelMatch?: number;
+}
+
+/** The direction that an indirect `conntrack` action had when a rule was made with it. The rule keeps that. */
+export interface ConnectionDirection extends IndirectName {
+  readonly is_orig: number;
+}
+
+/** All that there is to say of a rule that exists. */
+export interface RuleDescription extends Rule {
+  readonly port: number;
+  readonly connections: readonly ConnectionDirection[];
+  /** It has no actions template once a plain update has given it other actions. */
+  readonly table?: { id: number; index?: number; patternTemplate?: number; actionTemplate?: number };
 }
 
 /** What all rules of one form share. */
@@ -65,8 +80,9 @@ export function withImpliedActions<T>(
 }
 
 /** For actions that belong to no pattern. */
-export function actionsOnly({ shape: actions, names: actionNames }: ActionPlan): Form {
-  return { match: new PatternPlan([], []).shape, actions, itemNames: [], actionNames, ownPortOnly: false };
+export function actionsOnly({ shape: actions, outline: list }: ActionPlan): Form {
+  const { shape: match, outline: pattern } = new PatternPlan([], []);
+  return { match, actions, pattern, list, ownPortOnly: false };
 }
 
 function checkUserId(userId: number | bigint): void {
@@ -124,12 +140,14 @@ export class RuleLowering {
         first.shape.inverted ? undefined : first.shape.layers,
       );
       const pattern = actionPlan.passthru ? new PatternPlan(items, conditions, true) : first;
-      const names = {
-        itemNames: rule.pattern.map(({ item }) => item),
-        actionNames: rule.actions.map(({ action }) => action),
-      };
       plan = {
-        form: { match: pattern.shape, actions: actionPlan.shape, ...names, ownPortOnly },
+        form: {
+          match: pattern.shape,
+          actions: actionPlan.shape,
+          pattern: pattern.outline,
+          list: actionPlan.outline,
+          ownPortOnly,
+        },
         pattern,
         actions: actionPlan,
       };

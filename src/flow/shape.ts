@@ -2,40 +2,12 @@
  * The form between rules and code. A rule is a shape plus values: the shape, described here, becomes code, and the
  * values become a record in shared memory. Shapes are plain data and say nothing of WebAssembly.
  */
+
 import type { Layer } from '../protocol/catalogue.js';
-import type { Bits, HeaderField, Locator } from '../protocol/header.js';
+import type { HeaderField } from '../protocol/header.js';
+import type { ActionOutline, ItemOutline, Outline } from './outline.js';
+import type { Metadata, Place } from './place.js';
 import type { ActionShape, Reference } from './steps.js';
-
-export type * from './steps.js';
-
-export type Direction = 'transfer' | 'ingress' | 'egress';
-
-/** The members of a packet's descriptor and its extras. */
-export type Metadata =
-  | 'source'
-  | 'flags'
-  | 'mark'
-  | 'hash'
-  | 'queue'
-  | 'color'
-  | 'meta'
-  | 'tag'
-  | 'random'
-  | 'quota'
-  | 'conntrack'
-  | 'tunnel';
-
-/** Bits to read or write. A packet that lacks the layers has no such bits. */
-export type Place =
-  /** Of the last of the layers. `guard` are other layers that the packet must have. */
-  | {
-      readonly in: 'packet';
-      readonly layers: readonly Layer[];
-      readonly bits: Bits & { readonly inside?: Locator };
-      readonly guard?: readonly Layer[];
-    }
-  /** `shift` counts from the least significant bit. */
-  | { readonly in: 'metadata'; readonly member: Metadata; readonly index?: number; readonly shift: number };
 
 export type Comparison = 'eq' | 'ne' | 'lt' | 'le' | 'gt' | 'ge';
 
@@ -121,9 +93,8 @@ export interface MatchShape {
 export interface Form {
   readonly match: MatchShape;
   readonly actions: ActionShape;
-  /** What `flow list` shows. */
-  readonly itemNames: readonly string[];
-  readonly actionNames: readonly string[];
+  readonly pattern: Outline<ItemOutline>;
+  readonly list: Outline<ActionOutline>;
   /** The older `ingress transfer`. */
   readonly ownPortOnly: boolean;
 }

@@ -2,7 +2,7 @@
 import type { DropReason } from '../memory/packet.js';
 import type { Layer } from '../protocol/catalogue.js';
 import type { Bits, Header } from '../protocol/header.js';
-import type { Direction, Place } from './shape.js';
+import type { Direction, Place } from './place.js';
 
 /** An offset into a rule's action data. */
 export type Slot = number;

@@ -5,11 +5,6 @@ import type { LinkState } from '../memory/root.js';
 import type { Log } from './port.js';
 import type { ReceiverHandle, TransmitterHandle } from './queues.js';
 
-/** Something that the machine lacks or refuses. The message says what, and how to get it. */
-export class SetupError extends Error {
-  override readonly name = 'SetupError';
-}
-
 export const NO_MTU = 2 ** 30;
 
 export interface DeviceContext {

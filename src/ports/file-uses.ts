@@ -1,7 +1,7 @@
 /** The files that a forwarder reads and writes, so that none of its outputs lands on another of them. */
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { SetupError } from './device.js';
+import { SetupError } from './errors.js';
 import { captureFiles, checkOutputs, identity } from './files.js';
 import { type PortSpec, toPortSpec } from './spec.js';
 

@@ -16,7 +16,7 @@ import {
 } from 'node:fs';
 import { basename, dirname, isAbsolute, join, resolve } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
-import { SetupError } from './device.js';
+import { SetupError } from './errors.js';
 import type { PortSpec } from './spec.js';
 
 /** The system's own words for a failed file operation. */

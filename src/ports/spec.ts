@@ -1,6 +1,8 @@
 /** What a port is, as the library takes it and as `--port` spells it. */
+
 import { suggest } from '../flow/suggest.js';
 import { isInterfaceName } from '../linux/interface.js';
+import { UsageError } from './errors.js';
 
 interface CommonSpec {
   /** The name of a TAP device, for what `send_to_kernel` and isolation give to the kernel. What the kernel answers is sent from this port. */
@@ -45,11 +47,6 @@ export interface NullSpec extends CommonSpec {
 }
 
 export type PortSpec = TapSpec | XdpSpec | PcapSpec | NullSpec;
-
-/** Options that make no sense, whatever the machine. */
-export class UsageError extends Error {
-  override readonly name = 'UsageError';
-}
 
 type OptionType = 'flag' | 'text' | readonly string[] | { readonly min: number; readonly max: number };
 

@@ -1,5 +1,5 @@
 /** DPDK's `--vdev`, as another way to write `--port`. */
-import { UsageError } from './spec.js';
+import { UsageError } from './errors.js';
 
 /** By driver: the kind of port, and what each of its arguments becomes. */
 const DRIVERS: Record<string, [type: string, keys: Record<string, string>]> = {

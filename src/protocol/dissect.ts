@@ -1,26 +1,13 @@
 /** Reads a frame's fields by the catalogue, slowly, to show them to people. */
+
 import { HEADERS, selectors } from './catalogue.js';
-import { ANOTHER_LABEL, type Bits, type Header, type StoredField } from './header.js';
+import { ANOTHER_LABEL, type Bits, type Header } from './header.js';
 import { eth } from './headers/ethernet.js';
-import { getBits } from './values.js';
+import { formatValue, getBits } from './values.js';
 
 export interface Dissected {
   readonly name: string;
   readonly fields: Readonly<Record<string, string>>;
-}
-
-export function formatValue({ format, width }: Pick<StoredField, 'format' | 'width'>, value: bigint): string {
-  const groups = (digits: number): string[] =>
-    value
-      .toString(16)
-      .padStart(width / 4, '0')
-      .match(new RegExp(`.{${digits}}`, 'g')) ?? [];
-  if (format === 'mac') return groups(2).join(':');
-  if (format === 'ipv4')
-    return groups(2)
-      .map((byte) => Number.parseInt(byte, 16))
-      .join('.');
-  return format === 'ipv6' ? new URL(`http://[${groups(4).join(':')}]`).hostname.slice(1, -1) : `${value}`;
 }
 
 const read = (bytes: Uint8Array, bits: Bits): number => Number(getBits(bytes, bits));

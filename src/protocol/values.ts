@@ -99,6 +99,23 @@ export function toInteger(type: ValueType, value: Value): number | bigint {
   throw new ValueError(`takes ${describeType(type)}, not ${shown}`);
 }
 
+/** The text that `toInteger`, or for a number the command language, reads as the same value. */
+export function formatValue(type: ValueType, value: Value, isHex = false): string {
+  const integer = toInteger(type, value);
+  const groups = (digits: number): string[] =>
+    integer
+      .toString(16)
+      .padStart(type.width / 4, '0')
+      .match(digits === 2 ? /../g : /..../g) ?? [];
+  if (type.format === 'mac') return groups(2).join(':');
+  if (type.format === 'ipv4') return [24, 16, 8, 0].map((shift) => (Number(integer) >>> shift) & 255).join('.');
+  if (type.format === 'ipv6') return new URL(`http://[${groups(4).join(':')}]`).hostname.slice(1, -1);
+  const word = type.words && Object.keys(type.words).find((each) => type.words?.[each] === Number(integer));
+  return word ?? (isHex ? `0x${integer.toString(16)}` : `${type.signed ? Number(integer) | 0 : integer}`);
+}
+
+export const toHex = (bytes: Uint8Array): string => Buffer.from(bytes).toString('hex');
+
 /** As testpmd reads them: an optional 0x, then bytes in the order written, of which an odd first digit is one. */
 export function parseHex(value: unknown): Uint8Array {
   if (value instanceof Uint8Array) return value;
@@ -112,6 +129,10 @@ export function readBytes(bytes: Uint8Array, at: number, size: number): bigint {
   for (let n = 0; n < size; n++) value = (value << 8n) | BigInt(bytes[at + n]);
   return value;
 }
+
+/** The same as a number, where that is exact. */
+export const readInteger = (bytes: Buffer, at: number, size: number): number | bigint =>
+  size > 6 ? readBytes(bytes, at, size) : bytes.readUIntBE(at, size);
 
 /** Writes an integer into `size` bytes, most significant first. */
 export function writeBytes(bytes: Uint8Array, at: number, size: number, value: number | bigint): void {

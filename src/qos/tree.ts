@@ -33,6 +33,8 @@ export interface WredCurve {
   wqLog2: number;
 }
 
+export const WRED_FIELDS = ['min', 'max', 'maxpInv', 'wqLog2'] as const;
+
 /** Thresholds are bytes, or with `packetMode` packets. */
 export type WredProfile = Record<ColorName, WredCurve> & { packetMode?: boolean };
 
@@ -99,7 +101,7 @@ export function checkWredProfile(profile: WredProfile): void {
   checkKeys(profile, [...COLORS, 'packetMode'], 'a WRED profile');
   for (const color of COLORS) {
     const curve = profile[color] ?? refuse(`a WRED profile needs a curve for ${color}`, color);
-    checkKeys(curve, ['min', 'max', 'maxpInv', 'wqLog2'], `the ${color} curve`);
+    checkKeys(curve, WRED_FIELDS, `the ${color} curve`);
     const limits = { max: [1, 2 ** 32 - 1], min: [0, curve.max], maxpInv: [1, 255], wqLog2: [0, 12] };
     for (const [field, [low, high]] of Object.entries(limits))
       checkNumber(`${color} ${field}`, curve[field as 'min'] ?? Number.NaN, low, high);

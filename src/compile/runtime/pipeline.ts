@@ -4,7 +4,7 @@
  */
 
 import { GroupRecord, List, NO_RULE, NO_RULE_SINCE_PASSTHRU, RuleRecord, TableRecord } from '../../classify/records.js';
-import type { Direction } from '../../flow/shape.js';
+import type { Direction } from '../../flow/place.js';
 import { get, put, tally } from '../../memory/access.js';
 import { Extras, Flag, Packet, Stage } from '../../memory/packet.js';
 import { Port, ROOT, Root, Rulebook } from '../../memory/root.js';

@@ -1,6 +1,7 @@
 /** The steps that change fields where they are. */
 
-import type { Edit, Place } from '../../flow/shape.js';
+import type { Place } from '../../flow/place.js';
+import type { Edit } from '../../flow/steps.js';
 import { ETHERNET, reaching } from '../../protocol/catalogue.js';
 import { type Bits, endOf, type Header } from '../../protocol/header.js';
 import { eth } from '../../protocol/headers/ethernet.js';

@@ -1,6 +1,6 @@
 /** A fate only writes the packet's descriptor, so the steps after it still apply. */
 
-import type { Fate } from '../../flow/shape.js';
+import type { Fate } from '../../flow/steps.js';
 import { get, put } from '../../memory/access.js';
 import { FROM_APPLICATION, Packet, Stage } from '../../memory/packet.js';
 import { Port } from '../../memory/root.js';

@@ -1,7 +1,7 @@
 /** The code for each step of an action list. */
 import { Rank } from '../../classify/records.js';
 import { QUOTA_MODES } from '../../flow/actions/stateful.js';
-import type { Fate, Step } from '../../flow/shape.js';
+import type { Fate, Step } from '../../flow/steps.js';
 import { get, put, tally } from '../../memory/access.js';
 import { Connection, Quota, SharedRecord, TIMER_RESOLUTION, Timer } from '../../memory/action-state.js';
 import { Counter } from '../../memory/counter-pool.js';

@@ -1,5 +1,5 @@
 /** The steps that put a tag, a label or an extension header into a packet, or take one out. */
-import type { Restructuring } from '../../flow/shape.js';
+import type { Restructuring } from '../../flow/steps.js';
 import { ANY_IP, ETHERNET, layer } from '../../protocol/catalogue.js';
 import type { Bits } from '../../protocol/header.js';
 import { eth, vlan } from '../../protocol/headers/ethernet.js';

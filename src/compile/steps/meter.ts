@@ -5,7 +5,7 @@
  * for that interval, so each interval is added once, and a worker that stalls keeps nothing but those tokens.
  */
 import { pathAtLevel } from '../../flow/field-ids.js';
-import type { Step } from '../../flow/shape.js';
+import type { Step } from '../../flow/steps.js';
 import { get, put, tally } from '../../memory/access.js';
 import { Counter } from '../../memory/counter-pool.js';
 import { Color, Flag, Packet, Stage } from '../../memory/packet.js';

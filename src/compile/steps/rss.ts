@@ -1,4 +1,4 @@
-import type { Fate, HashChoice, HashFunction } from '../../flow/shape.js';
+import type { Fate, HashChoice, HashFunction } from '../../flow/steps.js';
 import { get } from '../../memory/access.js';
 import { RssRecord } from '../../memory/action-state.js';
 import { FROM_APPLICATION, Packet } from '../../memory/packet.js';

@@ -1,5 +1,5 @@
 /** The steps that put headers before a packet, and take them away. */
-import type { Encapsulation, Restructuring } from '../../flow/shape.js';
+import type { Encapsulation, Restructuring } from '../../flow/steps.js';
 import { get, put } from '../../memory/access.js';
 import { Packet } from '../../memory/packet.js';
 import { ANY_IP, etherTypeOf, layer, protocolOf, selectors } from '../../protocol/catalogue.js';

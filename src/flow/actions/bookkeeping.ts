@@ -2,8 +2,7 @@
 import { Flag, TAGS } from '../../memory/packet.js';
 import { defineAction, optional, uint } from './definition.js';
 
-/** testpmd leaves a mask at 0, which changes nothing. The library's is all ones unless it is given. */
-const maskOf = ({ mask = 0xffffffff }: { mask?: number }): number => mask;
+const MASK = optional({ ...uint(32), default: 0xffffffff });
 
 export const BOOKKEEPING_ACTIONS = [
   defineAction({ name: 'void', about: 'Nothing', parameters: {}, plan() {} }),
@@ -28,26 +27,27 @@ export const BOOKKEEPING_ACTIONS = [
   defineAction({
     name: 'set_meta',
     about: 'Sets the masked bits of a value, for later rules and for the application',
-    parameters: { data: uint(32), mask: optional(uint(32)) },
+    parameters: { data: uint(32), mask: MASK },
     plan: (p) =>
       p.step({
         do: 'setMasked',
         place: { in: 'metadata', member: 'meta', shift: 0 },
         value: p.integer('data'),
-        mask: p.integer(maskOf),
+        mask: p.integer('mask'),
       }),
   }),
   defineAction({
     name: 'set_tag',
     about: `Sets the masked bits of one of ${TAGS} values, for later rules`,
-    parameters: { data: uint(32), index: optional(uint(Math.log2(TAGS))), mask: optional(uint(32)) },
+    parameters: { data: uint(32), index: optional(uint(Math.log2(TAGS))), mask: MASK },
     variant: ({ index = 0 }) => `${index}`,
     plan(p, { index = 0 }) {
+      p.settings({ index });
       p.step({
         do: 'setMasked',
         place: { in: 'metadata', member: 'tag', index, shift: 0 },
         value: p.integer('data'),
-        mask: p.integer(maskOf),
+        mask: p.integer('mask'),
       });
     },
   }),

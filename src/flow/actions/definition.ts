@@ -1,11 +1,12 @@
 /** How an action is defined. One definition gives its grammar, its library type, its validation and its steps. */
+
 import type { Layer } from '../../protocol/catalogue.js';
 import type { Format } from '../../protocol/header.js';
 import type { ValueType } from '../../protocol/values.js';
 import type { ValueOf } from '../items/definition.js';
-import type { Policy, Scope, SharedAction } from '../scope.js';
-import type { Direction, Fate, Reference, Slot, Step } from '../shape.js';
-import type { Branch } from '../steps.js';
+import type { Direction } from '../place.js';
+import type { ObjectKind, Policy, Scope, SharedAction } from '../scope.js';
+import type { Branch, Fate, Reference, Slot, Step } from '../steps.js';
 
 interface Common {
   /** The library lets it be left out, and then it is 0, or empty, or the first choice. */
@@ -18,6 +19,9 @@ export interface ScalarParameter<F extends Format = Format> extends ValueType, C
   readonly format: F;
   /** What it must be the number of. */
   readonly names?: 'port' | 'queue';
+  readonly refers?: ObjectKind;
+  /** What the library takes it for when it is left out, if that is not 0 as in the command language. */
+  readonly default?: number;
   /** The command language takes its value without its name. */
   readonly positional?: boolean;
   /** The command language takes its name without a value, for 1. */
@@ -35,9 +39,10 @@ export interface ListParameter<F extends 'hex' | 'queues' = 'hex' | 'queues'> ex
   readonly format: F;
 }
 
-/** Something larger, such as headers to add. In the command language it comes from a `set` buffer, or one of 8 by `index`. */
+/** Something larger. In the command language it follows its name, or comes from a `set` buffer, or one of 8 by `index`. */
 export interface BufferParameter<T = unknown> extends Common {
   readonly format: 'buffer';
+  readonly holds: 'headers' | 'actions' | 'connection' | 'extension';
   readonly buffer: string;
   readonly indexed?: boolean;
   /** Only for its type. */
@@ -71,16 +76,20 @@ export interface Planner<Arguments> {
   readonly scope: Scope;
   /** The pattern's layers, while they still describe the packet. */
   readonly layers: readonly Layer[] | undefined;
-  /** A slot that holds a parameter, or something worked out from the action, as a 32-bit integer. */
-  integer(value: Name<Arguments> | Compute<Arguments, number>): Slot;
+  /** A slot that holds a parameter as an integer, or the position of its word. */
+  integer(parameter: Name<Arguments>): Slot;
+  /** A slot that holds a 32-bit integer that is worked out from the action. `describe` gets it by this name. */
+  integer(name: string, compute: Compute<Arguments, number>): Slot;
   /** A slot that holds a parameter as it goes into a packet. */
   bytes(parameter: Name<Arguments>): Slot;
   /** A slot that holds `size` bytes that are worked out from the action. */
-  custom(size: number, compute: Compute<Arguments, ArrayLike<number>>): Slot;
+  custom(name: string, size: number, compute: Compute<Arguments, ArrayLike<number>>): Slot;
   /** A slot that holds the address of something, which a number names or which is made for the rule. */
-  reference(kind: Reference['kind'], number?: Name<Arguments> | Compute<Arguments, number>): Slot;
+  reference(kind: Reference['kind'], name?: string, compute?: Compute<Arguments, number>): Slot;
+  /** Keeps for `describe` what no slot holds. It must follow from the variant. */
+  settings(settings: object): void;
   /** Runs the actions of an indirect action. */
-  shared(find: Compute<Arguments, SharedAction>, setting?: Compute<Arguments, number>): void;
+  shared(name: string, find: Compute<Arguments, SharedAction>, setting?: Compute<Arguments, number>): void;
   /** Plans a parameter that is a list of actions, for a copy of the packet. */
   forCopy(parameter: Name<Arguments>): { data: Slot; steps: readonly Step[] };
   /** Plans each list of a meter's policy. */
@@ -103,6 +112,8 @@ export interface ActionDefinition<N extends string = string, Ps = Record<string,
   /** Whatever in the arguments `plan` looks at. Actions with the same variant must plan the same. */
   variant?(action: ArgumentsOf<Ps>, scope: Scope): string;
   plan(p: Planner<ArgumentsOf<Ps>>, action: ArgumentsOf<Ps>): void;
+  /** The way back: the arguments, from the settings and the slots' values by name. Without it, they are just those. */
+  describe?(stored: object): object;
 }
 
 export function defineAction<const N extends string, const Ps extends Record<string, Parameter>>(
@@ -119,8 +130,10 @@ export const word = <const Word extends string>(choices: readonly Word[]): WordP
   format: 'word',
   choices,
 });
-export const buffer = <T>(name: string, indexed = false): BufferParameter<T> => ({
+export const idOf = (refers: ObjectKind): ScalarParameter<'integer'> => ({ ...uint(32), refers });
+export const buffer = <T>(holds: BufferParameter['holds'], name: string, indexed = false): BufferParameter<T> => ({
   format: 'buffer',
+  holds,
   buffer: name,
   indexed,
 });

@@ -1,6 +1,8 @@
 /** The actions that say where a packet goes. */
+
 import { ValueError } from '../../protocol/values.js';
-import { buffer, defineAction, optional, PORT, QUEUE, uint } from './definition.js';
+import type { AnyAction } from '../scope.js';
+import { buffer, defineAction, idOf, optional, PORT, QUEUE, uint } from './definition.js';
 
 function lacksKernelPort(port: number): never {
   throw new ValueError(`needs a TAP device to the kernel, and port ${port} has none: add kernel=NAME to it`);
@@ -22,7 +24,7 @@ export const FATE_ACTIONS = [
   defineAction({
     name: 'jump_to_table_index',
     about: 'Goes on to one rule of a table whose rules are placed by index',
-    parameters: { table: uint(32), index: uint(32) },
+    parameters: { table: idOf('table'), index: uint(32) },
     plan: (p) => p.fate({ do: 'jump', group: p.reference('table', 'table'), index: p.integer('index') }),
   }),
   defineAction({
@@ -41,6 +43,7 @@ export const FATE_ACTIONS = [
     variant: ({ original, id }) => (original ? (id ? 'both' : 'original') : ''),
     plan(p, { original, id }) {
       if (original && id) p.refuse('takes either an id or "original 1", not both');
+      p.settings({ original: original || undefined });
       p.fate({ do: 'send', port: original ? undefined : p.integer('id') });
     },
   }),
@@ -65,7 +68,7 @@ export const FATE_ACTIONS = [
     parameters: {},
     plan(p) {
       if (p.direction === 'egress') p.refuse('leads to ingress rules, so an egress rule cannot use it');
-      p.fate({ do: 'receive', port: p.integer((_, { port }) => port) });
+      p.fate({ do: 'receive', port: p.integer('port', (_, { port }) => port) });
     },
   }),
   defineAction({
@@ -73,7 +76,7 @@ export const FATE_ACTIONS = [
     about: "Gives the packet to the kernel, through the `kernel=` TAP device of the rule's port",
     parameters: {},
     plan(p) {
-      const port = p.integer((_, scope) => scope.kernelPort() ?? lacksKernelPort(scope.port));
+      const port = p.integer('port', (_, scope) => scope.kernelPort() ?? lacksKernelPort(scope.port));
       p.fate({ do: 'send', port });
     },
   }),
@@ -88,7 +91,7 @@ export const FATE_ACTIONS = [
     about: 'Runs other actions on a copy of one packet in `ratio`. With 1 it is a mirror',
     parameters: {
       ratio: uint(32),
-      actions: buffer<readonly { action: string; [field: string]: unknown }[]>('sample_actions', true),
+      actions: buffer<readonly AnyAction[]>('actions', 'sample_actions', true),
     },
     variant({ ratio, actions }, scope) {
       if (ratio === 0) throw new ValueError('takes a ratio of 1 or more');

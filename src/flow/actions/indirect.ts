@@ -1,23 +1,33 @@
 /** The actions that stand for an indirect action: one that is made apart from rules, and that many can share. */
+
 import type { Scope, SharedAction } from '../scope.js';
 import {
   type ActionDefinition,
   type ArgumentsOf,
   defineAction,
+  idOf,
   optional,
   type Parameter,
   PORT,
   positional,
   type ScalarParameter,
-  uint,
 } from './definition.js';
+import { connectionIn } from './stateful.js';
 
 type Number32 = ScalarParameter<'integer'>;
+
+export interface IndirectName {
+  readonly port: number;
+  readonly id: number;
+}
+
+const ID = idOf('indirect');
 
 function indirect<const Name extends string, const Ps extends Record<string, Parameter>>(
   name: Name,
   about: string,
   parameters: Ps,
+  field: keyof Ps & string,
   find: (action: ArgumentsOf<Ps>, scope: Scope) => SharedAction,
 ): ActionDefinition<Name, Ps> {
   return defineAction({
@@ -29,11 +39,11 @@ function indirect<const Name extends string, const Ps extends Record<string, Par
       return `(${directions}${signature})`;
     },
     plan(p, action) {
-      const tracker = (each: ArgumentsOf<Ps>, scope: Scope) =>
-        find(each, scope).actions.find((inner) => inner.action === 'conntrack');
+      const context = (each: ArgumentsOf<Ps>, scope: Scope) => connectionIn(find(each, scope).actions);
       // A rule keeps the direction that a connection had when the rule was made.
-      p.shared(find, tracker(action, p.scope) && ((each, scope) => tracker(each, scope)?.context.is_orig ?? 0));
+      p.shared(field, find, context(action, p.scope) && ((each, scope) => context(each, scope)?.is_orig ?? 0));
     },
+    describe: ({ id }: { id: IndirectName }) => id,
   });
 }
 
@@ -41,7 +51,8 @@ const [LIST, CONF] = (['handle', 'conf'] as const).map((field) =>
   indirect(
     'indirect_list',
     'Runs an indirect list of actions, and before it the one that `conf` names',
-    { handle: uint(32), conf: { ...optional(uint(32)), unset: true } },
+    { handle: ID, conf: { ...optional(ID), unset: true } },
+    field,
     (action, scope) => scope.shared(scope.port, action[field] as number),
   ),
 );
@@ -51,13 +62,14 @@ export const INDIRECT_ACTIONS: readonly [
   ActionDefinition<'shared_indirect', { port: Number32; id: Number32 }>,
   ActionDefinition<'indirect_list', { handle: Number32; conf: Number32 & { optional: true } }>,
 ] = [
-  indirect('indirect', 'Runs an indirect action', { id: positional(uint(32)) }, ({ id }, scope) =>
+  indirect('indirect', 'Runs an indirect action', { id: positional(ID) }, 'id', ({ id }, scope) =>
     scope.shared(scope.port, id),
   ),
   indirect(
     'shared_indirect',
     "Runs another port's indirect action",
-    { port: positional(PORT), id: positional(uint(32)) },
+    { port: positional(PORT), id: positional(ID) },
+    'id',
     ({ port, id }, scope) => scope.shared(port, id),
   ),
   {
@@ -68,5 +80,9 @@ export const INDIRECT_ACTIONS: readonly [
       if (action.conf !== undefined) CONF.plan(p, action);
       LIST.plan(p, action);
     },
+    describe: ({ handle, conf }: { handle: IndirectName; conf?: IndirectName }) => ({
+      handle: handle.id,
+      conf: conf?.id,
+    }),
   },
 ];

@@ -1,8 +1,8 @@
 /** The actions that colour packets, and act on the colour. */
-import { COLORS, Flag } from '../../memory/packet.js';
 
-import type { Step } from '../shape.js';
-import { defineAction, optional, uint, word } from './definition.js';
+import { COLORS, Flag } from '../../memory/packet.js';
+import type { Step } from '../steps.js';
+import { defineAction, idOf, optional, uint, word } from './definition.js';
 
 const setColor = (value: number): Step => ({
   do: 'setMasked',
@@ -12,16 +12,16 @@ const setColor = (value: number): Step => ({
 
 const markParameters = {
   mtr_profile: uint(32),
-  mtr_policy: { ...optional(uint(32)), unset: true },
+  mtr_policy: { ...optional(idOf('policy')), unset: true },
   mtr_color_mode: optional(uint(1)),
-  mtr_state: optional(uint(1)),
+  mtr_state: optional({ ...uint(1), default: 1 }),
 } as const;
 
 export const METER_ACTIONS = [
   defineAction({
     name: 'meter',
     about: "Colours the packet with one of the port's meters, and runs its policy's actions for that colour",
-    parameters: { mtr_id: uint(32) },
+    parameters: { mtr_id: idOf('meter') },
     variant: ({ mtr_id }, scope): string => scope.policyOfMeter(mtr_id).signature,
     plan: (p): void =>
       p.step({
@@ -38,9 +38,10 @@ export const METER_ACTIONS = [
     parameters: markParameters,
     variant: ({ mtr_policy }, scope): string => (mtr_policy === undefined ? '' : scope.policy(mtr_policy).signature),
     plan(p, action) {
-      // The control thread finds the settings after the slot. testpmd leaves the state at 0, and the library at 1.
+      // The control thread finds the settings in the two bytes after the slot.
       const meter = p.reference('ownMeter', 'mtr_profile');
-      p.integer(({ mtr_color_mode = 0, mtr_state = 1 }) => mtr_color_mode | (mtr_state << 1));
+      p.bytes('mtr_color_mode');
+      p.bytes('mtr_state');
       const hasPolicy = action.mtr_policy !== undefined;
       if (hasPolicy) p.reference('policy', 'mtr_policy');
       p.step({
@@ -54,13 +55,13 @@ export const METER_ACTIONS = [
     name: 'meter_mark_conf',
     about: "Gives a colour-aware `meter_mark` its input colour, as an indirect list's `conf`",
     parameters: { mtr_update_init_color: word(COLORS) },
-    plan: (p) => p.step(setColor(p.integer(({ mtr_update_init_color }) => COLORS.indexOf(mtr_update_init_color)))),
+    plan: (p) => p.step(setColor(p.integer('mtr_update_init_color'))),
   }),
   defineAction({
     name: 'color',
     about: 'Colours the packet',
     parameters: { type: word(COLORS) },
-    plan: (p) => p.step(setColor(p.integer(({ type }) => COLORS.indexOf(type)))),
+    plan: (p) => p.step(setColor(p.integer('type'))),
   }),
   defineAction({
     name: 'skip_cman',

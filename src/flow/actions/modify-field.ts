@@ -1,4 +1,13 @@
-import { allOnes, getBits, parseHex, readBytes, ValueError } from '../../protocol/values.js';
+import {
+  allOnes,
+  getBits,
+  parseHex,
+  readBytes,
+  setBits,
+  toHex,
+  ValueError,
+  writeBytes,
+} from '../../protocol/values.js';
 import { FIELD_IDS, type FieldId, placeOf, type Selection, widthOf } from '../field-ids.js';
 import { type ArgumentsOf, defineAction, HEX, optional, uint, word } from './definition.js';
 
@@ -43,19 +52,32 @@ function selectionOf(action: ModifyField, side: 'src' | 'dst'): Selection {
 const isImmediate = (id: FieldId): boolean => id === 'value' || id === 'pointer';
 
 /** An immediate value is laid out like the whole destination field, and is read at the destination's offset. */
-function immediate(action: ModifyField, inPacket: boolean): Uint8Array {
-  const { dst_type: id, width } = action;
-  const selection = selectionOf(action, 'dst');
-  const given = parseHex(action.src_value?.length ? action.src_value : (action.src_ptr ?? ''));
+function layoutOfImmediate(action: ModifyField): { offset: number; padding: number; size: number } {
+  const [id, selection] = [action.dst_type, selectionOf(action, 'dst')];
   // Raw bytes have no field to be laid out like, so their value starts with the first byte that is written.
   const offset =
     id === 'start' || id === 'flex_item' || id === 'geneve_opt_data' ? selection.offset % 8 : selection.offset;
   const padding = -widthOf(id, selection) & 7;
-  const bytes = Buffer.concat([given], Math.max(4, Math.ceil((padding + offset + width) / 8)));
+  return { offset, padding, size: Math.ceil((padding + offset + action.width) / 8) };
+}
+
+function immediate(action: ModifyField, inPacket: boolean): Uint8Array {
+  const [{ width }, { offset, padding, size }] = [action, layoutOfImmediate(action)];
+  const given = parseHex(action.src_value?.length ? action.src_value : (action.src_ptr ?? ''));
+  const bytes = Buffer.concat([given], Math.max(4, size));
   const value = inPacket
     ? getBits(bytes, { offset: padding + offset, width })
     : (readBytes(bytes.reverse(), 0, 4) >> BigInt(offset)) & allOnes(width);
   return new Uint8Array(BigUint64Array.of(value, value >> 64n).buffer, 0, 4 * Math.ceil(width / 32));
+}
+
+function describe({ pieces, inPacket, ...action }: ModifyField & { pieces?: Buffer; inPacket: boolean }): ModifyField {
+  if (!pieces) return action;
+  const [value, { offset, padding, size }] = [readBytes(pieces.reverse(), 0, pieces.length), layoutOfImmediate(action)];
+  const bytes = Buffer.alloc(inPacket ? size : Math.max(4, size));
+  if (inPacket) setBits(bytes, { offset: padding + offset, width: action.width }, value);
+  else writeBytes(bytes, 0, 4, value << BigInt(offset));
+  return { ...action, src_value: toHex(inPacket ? bytes : bytes.reverse()) };
 }
 
 export const MODIFY_FIELD = defineAction({
@@ -91,8 +113,20 @@ export const MODIFY_FIELD = defineAction({
     };
     const target = place('dst');
     const source = isImmediate(src_type)
-      ? p.custom(4 * Math.ceil(width / 32), (each) => immediate(each, target.in === 'packet'))
+      ? p.custom('pieces', 4 * Math.ceil(width / 32), (each) => immediate(each, target.in === 'packet'))
       : place('src');
+    const selecting = Object.entries(action).filter(
+      ([name, value]) => value && /_(level|tag_index|type_id|class|offset)$/.test(name),
+    );
+    p.settings({
+      op,
+      dst_type,
+      src_type,
+      width,
+      ...Object.fromEntries(selecting.sort()),
+      inPacket: target.in === 'packet',
+    });
     p.step({ do: 'modify', op, target, source, width });
   },
+  describe,
 });

@@ -1,7 +1,7 @@
 import { ANY_IP } from '../../protocol/catalogue.js';
-import { parseHex, ValueError } from '../../protocol/values.js';
+import { parseHex, toHex, ValueError } from '../../protocol/values.js';
 import { DEFAULT_RSS_KEY, hashChoices, RSS_TYPES, type RssType } from '../rss.js';
-import type { HashFunction } from '../shape.js';
+import type { HashFunction } from '../steps.js';
 import { type ArgumentsOf, defineAction, HEX, optional, uint, word } from './definition.js';
 
 const MAX_KEY = 128;
@@ -43,7 +43,7 @@ export function settleRss({
       `takes a key of 4 to ${MAX_KEY} bytes, and key_len no longer than the key, which has ${bytes.length}`,
     );
   }
-  const hex = Buffer.from(bytes).toString('hex', 0, length);
+  const hex = toHex(bytes.subarray(0, length));
   return {
     func: func === 'default' ? 'toeplitz' : func,
     level,
@@ -65,7 +65,8 @@ export const RSS = defineAction({
     if (p.direction === 'egress') p.refuse('chooses an Rx queue, so an egress rule cannot use it');
     const { func, level, types } = settleRss(action);
     const choices = hashChoices(types, level, p.known(ANY_IP.headers.map(({ name }) => name)), p.layers);
-    const config = p.reference('rss', (each, scope) => scope.intern(settleRss(each)));
+    const config = p.reference('rss', 'state', (each, scope) => scope.intern(settleRss(each)));
     p.fate({ do: 'rss', config, function: func, choices, port: types.includes('port') });
   },
+  describe: ({ state }: { state: RssState }) => ({ ...state, key: state.key === DEFAULT_RSS_KEY ? '' : state.key }),
 });

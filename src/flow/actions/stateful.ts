@@ -1,7 +1,9 @@
 /** The actions that remember something from one packet to the next. */
+
 import { Connection, Peer, TCP_STATES } from '../../memory/action-state.js';
 import type { Member } from '../../memory/layout.js';
 import { checkKeys, checkNumber } from '../attributes.js';
+import type { AnyAction } from '../scope.js';
 import { buffer, defineAction, optional, uint, word } from './definition.js';
 
 type Members<L> = { -readonly [K in Exclude<keyof L, 'SIZE' | 'orig' | 'rply' | 'repeats'>]?: number };
@@ -56,6 +58,9 @@ export function decodeConnection(record: Buffer): ConntrackContext {
   return decode(Connection, 0);
 }
 
+export const connectionIn = (actions: readonly AnyAction[]): ConntrackContext | undefined =>
+  actions.find(({ action }) => action === 'conntrack')?.context as ConntrackContext | undefined;
+
 const onlyUpdates =
   (what: string) =>
   (p: { refuse(problem: string): never }): never =>
@@ -82,8 +87,8 @@ export const STATEFUL_ACTIONS = [
     plan(p) {
       // The control thread finds the state to start from after the slot.
       const quota = p.reference('quota');
-      p.custom(8, ({ limit }) => new Uint8Array(BigInt64Array.of(BigInt(limit)).buffer));
-      p.step({ do: 'quota', quota, mode: p.integer(({ mode = 'packet' }) => QUOTA_MODES.indexOf(mode)) });
+      p.integer('limit');
+      p.step({ do: 'quota', quota, mode: p.integer('mode') });
     },
   }),
   defineAction({
@@ -95,21 +100,23 @@ export const STATEFUL_ACTIONS = [
   defineAction({
     name: 'conntrack',
     about: 'Follows one TCP connection and checks its windows. The `conntrack` item matches the result',
-    parameters: { context: buffer<ConntrackContext>('conntrack') },
+    parameters: { context: buffer<ConntrackContext>('connection', 'conntrack') },
     plan(p) {
       const connection = p.reference('connection');
-      p.custom(Connection.SIZE, ({ context }, { ports }) => {
+      p.custom('state', Connection.SIZE, ({ context }, { ports }) => {
         checkNumber('peer', context.peer, 0, ports - 1);
         return encodeConnection(context);
       });
-      p.step({ do: 'conntrack', connection, direction: p.integer(({ context }) => context.is_orig ?? 0) });
+      p.integer('peer', ({ context }) => context.peer ?? 0);
+      p.step({ do: 'conntrack', connection, direction: p.integer('is_orig', ({ context }) => context.is_orig ?? 0) });
     },
+    describe: ({ state, ...rest }: { state: Buffer }) => ({ context: { ...rest, ...decodeConnection(state) } }),
   }),
   defineAction({
     name: 'conntrack_update',
     about: 'Updates an indirect `conntrack`: with `dir` the direction for later rules, and with `ctx` the state',
     parameters: {
-      context: buffer<ConntrackContext>('conntrack'),
+      context: buffer<ConntrackContext>('connection', 'conntrack'),
       dir: optional({ ...uint(1), flag: true }),
       ctx: optional({ ...uint(1), flag: true }),
     },

@@ -1,4 +1,5 @@
 /** The actions that add and remove headers. */
+
 import { ETHERNET, type Layer, layer, selectors } from '../../protocol/catalogue.js';
 import { eth, vlan } from '../../protocol/headers/ethernet.js';
 import { nvgre } from '../../protocol/headers/gre.js';
@@ -7,8 +8,10 @@ import { udp } from '../../protocol/headers/transport.js';
 import { vxlan } from '../../protocol/headers/vxlan.js';
 import { getBits, ValueError } from '../../protocol/values.js';
 import { type BuiltHeaders, buildHeaders, MAX_ENCAPSULATION } from '../header-builder.js';
+import type { HeaderLayout } from '../header-reader.js';
+import { describeHeaders, describeLengths, layoutOf } from '../header-reader.js';
 import type { Item } from '../items/index.js';
-import type { Encapsulation } from '../shape.js';
+import type { Encapsulation } from '../steps.js';
 import {
   type ActionDefinition,
   type BufferParameter,
@@ -67,19 +70,20 @@ function encapsulation<const Name extends string>(
   return {
     name,
     about,
-    parameters: { definition: buffer(kind === 'vxlan' || kind === 'nvgre' ? kind : name, kind === 'raw') },
+    parameters: { definition: buffer('headers', kind === 'vxlan' || kind === 'nvgre' ? kind : name, kind === 'raw') },
     variant({ definition }) {
       const { headers, ...shape } = shapeOf(built(name, kind, definition));
       return JSON.stringify([headers.map(({ header, at, checksummed }) => [header.name, at, checksummed]), shape]);
     },
     plan(p, { definition }) {
       const shape = shapeOf(built(name, kind, definition));
-      p.step({
-        do: 'encapsulate',
-        bytes: p.custom(shape.size, (action) => buildHeaders(action.definition).bytes),
-        ...shape,
-      });
+      const bytes = p.custom('bytes', shape.size, (action) => buildHeaders(action.definition).bytes);
+      p.settings({ layout: layoutOf(shape) });
+      p.step({ do: 'encapsulate', bytes, ...shape });
     },
+    describe: ({ layout, bytes }: { layout: HeaderLayout; bytes: Buffer }) => ({
+      definition: describeHeaders(layout, bytes),
+    }),
   };
 }
 
@@ -92,7 +96,7 @@ function decapsulation<const Name extends string>(
   return {
     name,
     about,
-    parameters: { definition: buffer(name, kind === 'raw') },
+    parameters: { definition: buffer('headers', name, kind === 'raw') },
     variant({ definition }) {
       const headers = built(name, kind, definition);
       return `${namesOf(headers)} ${headers.bytes.length}`;
@@ -104,6 +108,7 @@ function decapsulation<const Name extends string>(
       const layers = headers.map(
         ({ header }, n): Layer => ({ headers: [header], anySelector: headers[n - 1]?.header === udp || undefined }),
       );
+      p.settings({ definition: describeLengths(layoutOf({ headers }), Buffer.from(bytes)) });
       const known = kind.startsWith('mpls') ? p.known(['mpls']) : undefined;
       p.step({ do: 'decapsulate', layers: known ?? layers, otherwise: kind === 'raw' ? bytes.length : undefined });
     },
@@ -191,7 +196,8 @@ export const TUNNEL_ACTIONS = [
     name: 'of_push_vlan',
     about: 'Adds an outermost tag: a copy of the one that was there, or else 0',
     parameters: { ethertype: uint(16) },
-    plan: (p) => p.step({ do: 'pushVlan', etherType: p.integer(etherType('a tag', [0x8100, 0x88a8, 0x9100])) }),
+    plan: (p) =>
+      p.step({ do: 'pushVlan', etherType: p.integer('ethertype', etherType('a tag', [0x8100, 0x88a8, 0x9100])) }),
   }),
   defineAction({
     name: 'of_pop_vlan',
@@ -203,7 +209,7 @@ export const TUNNEL_ACTIONS = [
     name: 'of_push_mpls',
     about: "Adds a label after any tags: a copy of the top one, or else 0 with the IP header's TTL",
     parameters: { ethertype: uint(16) },
-    plan: (p) => p.step({ do: 'pushLabel', etherType: p.integer(etherType('MPLS', [0x8847, 0x8848])) }),
+    plan: (p) => p.step({ do: 'pushLabel', etherType: p.integer('ethertype', etherType('MPLS', [0x8847, 0x8848])) }),
   }),
   defineAction({
     name: 'of_pop_mpls',
@@ -214,25 +220,28 @@ export const TUNNEL_ACTIONS = [
   defineAction({
     name: 'ipv6_ext_push',
     about: 'Adds an extension header, after the IPv6 header and its hop-by-hop options',
-    parameters: { header: buffer<Ipv6Extension>('ipv6_ext_push', true) },
+    parameters: { header: buffer<Ipv6Extension>('extension', 'ipv6_ext_push', true) },
     variant: ({ header }) => `${extension('ipv6_ext_push', header, true).type} ${header.data?.length}`,
     plan(p, { header }) {
       const { type, data } = extension('ipv6_ext_push', header, true);
-      const bytes = p.custom(data.length, (action) => action.header.data ?? []);
+      const bytes = p.custom('data', data.length, (action) => action.header.data ?? []);
+      p.settings({ type });
       p.step({ do: 'pushExtension', layers: [ETHERNET, layer(ipv6)], type, bytes, size: data.length });
     },
+    describe: (header) => ({ header }),
   }),
   defineAction({
     name: 'ipv6_ext_remove',
     about: 'Removes the first extension header of a type',
-    parameters: { header: buffer<Ipv6Extension>('ipv6_ext_remove', true) },
+    parameters: { header: buffer<Ipv6Extension>('extension', 'ipv6_ext_remove', true) },
     plan(p) {
       p.step({
         do: 'removeExtension',
         layers: [ETHERNET, layer(ipv6)],
-        type: p.integer(({ header }) => extension('ipv6_ext_remove', header, false).type),
+        type: p.integer('type', ({ header }) => extension('ipv6_ext_remove', header, false).type),
       });
     },
+    describe: (header) => ({ header }),
   }),
   defineAction({
     name: 'nat64',
@@ -240,6 +249,9 @@ export const TUNNEL_ACTIONS = [
       'Translates IPv6 to IPv4 (type 0), keeping the low 32 bits of the addresses, or IPv4 to IPv6 (type 1), under 64:ff9b::/96',
     parameters: { type: uint(1) },
     variant: ({ type }) => `${type}`,
-    plan: (p, { type }) => p.step({ do: 'translate', to: type ? 6 : 4 }),
+    plan(p, { type }) {
+      p.settings({ type });
+      p.step({ do: 'translate', to: type ? 6 : 4 });
+    },
   }),
 ] as const;

@@ -1,12 +1,14 @@
 /** The items that match bytes, or step over layers, and the headers whose fields need explaining. */
+
 import { ANY_HEADER, type Layer, type Placement } from '../../protocol/catalogue.js';
+import type { Bits } from '../../protocol/header.js';
 import { type Header, inside, integer, type Locator, type StoredField } from '../../protocol/header.js';
 import { geneveOption } from '../../protocol/headers/geneve.js';
 import { ecpri } from '../../protocol/headers/others.js';
 import { l2tpv2 } from '../../protocol/headers/ppp.js';
-import { getBits, parseHex, ValueError } from '../../protocol/values.js';
-import type { ItemReader } from '../conditions.js';
-import { defineItem, type ItemFields, type Resolved, setting } from './definition.js';
+import { allOnes, getBits, parseHex, setBits, toHex, ValueError } from '../../protocol/values.js';
+import type { GivenItem, Match } from './definition.js';
+import { defineItem, type ItemFields, isParts, type Resolved, setting } from './definition.js';
 
 const MAX_PATTERN = 200;
 const MAX_ANY = 8;
@@ -17,9 +19,9 @@ export interface MaskedBytes {
 }
 
 /** A mask that is left out covers everything, and one that is short covers nothing of the rest. */
-export function maskedBytes(item: ItemReader, name: string, asText = false): MaskedBytes {
+export function maskedBytes(item: GivenItem, name: string, asText = false): MaskedBytes {
   const match = item.fields[name] ?? '';
-  const parts = typeof match === 'object' && !(match instanceof Uint8Array) ? match : { spec: match };
+  const parts = isParts(match) ? match : { spec: match };
   if (parts.last !== undefined || parts.prefix !== undefined)
     item.fail('item_last', name, 'takes a spec and a mask, but no range or prefix');
   const read = (value: unknown): Uint8Array =>
@@ -30,22 +32,45 @@ export function maskedBytes(item: ItemReader, name: string, asText = false): Mas
   return { spec, mask: spec.map((_, at) => (given ? (given[at] ?? 0) : 0xff)) };
 }
 
+/** The length of a pattern, and the bits of it that each field stands for. */
+interface Spread {
+  readonly spread: { readonly size: number; readonly bits: readonly Bits[] };
+}
+
 /** Fields that stand, one after the other, for the bits of a pattern. */
 function matchBits(
   { spec, mask }: MaskedBytes,
   pieces: readonly { from: number; field: StoredField }[],
-): Required<Pick<Resolved, 'fields' | 'values'>> {
-  const [paddedSpec, paddedMask] = [spec, mask].map((bytes) =>
-    Uint8Array.from({ length: 2 * MAX_PATTERN }, (_, at) => bytes[at] ?? 0),
-  );
-  const values = pieces.map(({ from: offset, field: { width } }, n) => [
+  settings: object,
+  size = spec.length,
+): Required<Pick<Resolved, 'fields' | 'values' | 'settings'>> {
+  const [paddedSpec, paddedMask] = [spec, mask].map((bytes) => Buffer.concat([bytes], 2 * MAX_PATTERN));
+  const bits = pieces.map(({ from: offset, field: { width } }) => ({ offset, width }));
+  const values = bits.map((each, n) => [
     `bits${n}`,
-    { spec: getBits(paddedSpec, { offset, width }), mask: getBits(paddedMask, { offset, width }) },
+    { spec: getBits(paddedSpec, each), mask: getBits(paddedMask, each) },
   ]);
   return {
     fields: Object.fromEntries(pieces.map(({ field }, n) => [`bits${n}`, field])),
     values: Object.fromEntries(values) as ItemFields,
+    settings: { ...settings, spread: { size, bits } },
   };
+}
+
+function describeBytes({ spec, mask }: MaskedBytes): Match<string> | undefined {
+  return mask.every((byte) => byte === 0xff) ? toHex(spec) || undefined : { spec: toHex(spec), mask: toHex(mask) };
+}
+
+/** The way back from `matchBits`. */
+function describeBits({ spread, ...stored }: Spread): Match<string> | undefined {
+  const [spec, mask] = [new Uint8Array(spread.size), new Uint8Array(spread.size)];
+  for (const [n, bits] of spread.bits.entries()) {
+    const match = (stored as ItemFields)[`bits${n}`] ?? { spec: 0, mask: 0 };
+    const parts = isParts(match) ? match : { spec: match, mask: allOnes(bits.width) };
+    setBits(spec, bits, parts.spec as number);
+    setBits(mask, bits, parts.mask as number);
+  }
+  return describeBytes({ spec, mask });
 }
 
 /** Splits some bits into fields of at most 32. */
@@ -66,7 +91,7 @@ export function placedBytes(size: number, placement: Placement): Layer {
   return { headers: [header], placement };
 }
 
-function raw(item: ItemReader): Resolved {
+function raw(item: GivenItem): Resolved {
   const asText = item.fields.pattern_hex === undefined;
   if (!asText && item.fields.pattern !== undefined)
     item.fail('item_spec', 'pattern', 'and pattern_hex cannot both be given');
@@ -78,23 +103,27 @@ function raw(item: ItemReader): Resolved {
   if (limit && !read('search')) item.fail('item_spec', 'limit', 'bounds a search, so it needs "search is 1"');
   const search = read('search') ? { limit, bytes: [...bytes.spec], mask: [...bytes.mask] } : undefined;
   const walk = { layers: [placedBytes(bytes.spec.length, { relative, offset, search })], next: { anySelector: true } };
-  return {
-    walk,
-    variant: JSON.stringify(walk),
-    ...matchBits(bytes, search ? [] : piecesOf(0, 0, bytes.spec.length * 8)),
+  const settings = {
+    ...{ relative: relative ? 1 : undefined, offset: offset || undefined },
+    ...(search && { search: 1, limit: limit || undefined, pattern_hex: describeBytes(bytes) }),
   };
+  const pieces = search ? [] : piecesOf(0, 0, bytes.spec.length * 8);
+  return { walk, variant: JSON.stringify(walk), ...matchBits(bytes, pieces, settings) };
 }
 
-function option(item: ItemReader): Resolved {
+function option(item: GivenItem): Resolved {
   const exact = (name: 'class' | 'type'): number | undefined => {
     const { spec, mask, last } = item.parts(name);
     return spec !== undefined && !last && (mask ?? 0n) === 2n ** BigInt(geneveOption.fields[name].width) - 1n
       ? Number(spec)
       : undefined;
   };
-  const locator: Locator = { find: 'geneveOption', class: exact('class'), type: exact('type') };
+  const locator = { find: 'geneveOption', class: exact('class'), type: exact('type') } as const;
   const data = maskedBytes(item, 'data');
-  const matched = matchBits(data, piecesOf(0, 32, data.spec.length * 8, locator));
+  const loose = (['class', 'type'] as const).flatMap((name) =>
+    locator[name] === undefined ? { name, hasLast: Boolean(item.parts(name).last) } : [],
+  );
+  const matched = matchBits(data, piecesOf(0, 32, data.spec.length * 8, locator), { loose });
   const names = Object.keys(geneveOption.fields) as (keyof typeof geneveOption.fields)[];
   return {
     part: { ...geneveOption, locator },
@@ -105,7 +134,18 @@ function option(item: ItemReader): Resolved {
     values: { ...Object.fromEntries(names.map((name) => [name, item.fields[name]])), ...matched.values },
     defaultMask: geneveOption.defaultMask,
     variant: JSON.stringify([locator, data.spec.length]),
+    settings: matched.settings,
   };
+}
+
+/** A plain value would say which option to look for, so a field that did not say so must not become one. */
+function describeOption(stored: Spread & { loose: { name: 'class' | 'type'; hasLast: boolean }[] }): object {
+  const fields: Record<string, unknown> = { ...stored, data: describeBits(stored) };
+  for (const { name, hasLast } of stored.loose) {
+    const [spec, mask] = [fields[name], allOnes(geneveOption.fields[name].width)];
+    if (typeof spec === 'number') fields[name] = hasLast ? { spec, last: spec, mask } : { spec };
+  }
+  return fields;
 }
 
 /** The T, L, S and O flags. */
@@ -126,6 +166,7 @@ export const BYTES_ITEMS = [
       pattern_hex: { format: 'hex' },
     },
     resolve: raw,
+    describe: (stored: Spread) => ({ pattern_hex: describeBits(stored), ...stored }),
   }),
   defineItem({
     name: 'any',
@@ -138,10 +179,16 @@ export const BYTES_ITEMS = [
       return {
         walk: { layers: Array(count).fill(ANY_HEADER), next: count > 0 ? {} : { anyDepth: true } },
         variant: `${count}`,
+        settings: { num: count || undefined },
       };
     },
   }),
-  defineItem({ ...geneveOption, fields: { ...geneveOption.fields, data: { format: 'hex' } }, resolve: option }),
+  defineItem({
+    ...geneveOption,
+    fields: { ...geneveOption.fields, data: { format: 'hex' } },
+    resolve: option,
+    describe: describeOption,
+  }),
   defineItem({
     ...l2tpv2,
     header: l2tpv2,
@@ -155,14 +202,16 @@ export const BYTES_ITEMS = [
   defineItem({
     name: 'flex',
     about: 'A header of your own. `pattern` covers its samples, one after the other',
-    fields: { handle: setting(16), pattern: { format: 'hex' } },
+    fields: { handle: { ...setting(16), refers: 'flex' }, pattern: { format: 'hex' } },
     resolve(item, scope) {
-      const { header, pieces, mode } = scope.flexItem(item.setting('handle') ?? 0);
+      const handle = item.setting('handle') ?? 0;
+      const { header, pieces, mode } = scope.flexItem(handle);
       const bytes = maskedBytes(item, 'pattern');
       const size = Math.ceil(Math.max(0, ...pieces.map(({ from, field }) => from + field.width)) / 8);
       if (bytes.mask.subarray(size).some(Boolean))
         item.fail('item_spec', 'pattern', `is longer than the flex item's samples, which are ${size} bytes`);
-      return { header, flexMode: mode, variant: header.name, ...matchBits(bytes, pieces) };
+      return { header, flexMode: mode, variant: header.name, ...matchBits(bytes, pieces, { handle }, size) };
     },
+    describe: (stored: Spread) => ({ ...stored, pattern: describeBits(stored) }),
   }),
 ] as const;

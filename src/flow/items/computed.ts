@@ -1,9 +1,11 @@
 /** The items that work something out from the whole packet. */
+
 import { allOnes } from '../../protocol/values.js';
-import type { ItemReader } from '../conditions.js';
 import { FIELD_IDS, type FieldId, placeOf } from '../field-ids.js';
+import type { Place } from '../place.js';
 import type { Scope } from '../scope.js';
-import type { Comparison, Computation, ComputedField, Place } from '../shape.js';
+import type { Comparison, Computation, ComputedField } from '../shape.js';
+import type { GivenItem, Match } from './definition.js';
 import { defineItem, oneOf, type Resolved, setting } from './definition.js';
 
 const COMPARISONS: Comparison[] = ['eq', 'ne', 'lt', 'le', 'gt', 'ge'];
@@ -15,7 +17,7 @@ const computed = (width: number, computation: Computation): ComputedField => ({
   computed: computation,
 });
 
-function operand(item: ItemReader, side: 'a' | 'b', width: number, scope: Scope): Place {
+function operand(item: GivenItem, side: 'a' | 'b', width: number, scope: Scope): Place {
   const read = (name: string): number => item.setting(`${side}_${name}`) ?? 0;
   const id: FieldId = FIELD_IDS[read('type')];
   return placeOf(
@@ -33,7 +35,7 @@ function operand(item: ItemReader, side: 'a' | 'b', width: number, scope: Scope)
 }
 
 /** A comparison with a value is a range, so that the value is data. */
-function compare(item: ItemReader, scope: Scope): Resolved {
+function compare(item: GivenItem, scope: Scope): Resolved {
   const op = COMPARISONS[item.setting('op') ?? 0];
   const width = Math.min(item.setting('width') || 32, item.isTemplate ? 32 : Number.POSITIVE_INFINITY);
   if (width > 32) item.fail('item_spec', 'width', 'is at most 32');
@@ -51,6 +53,12 @@ function compare(item: ItemReader, scope: Scope): Resolved {
     ge: [value, all],
   }[op];
 
+  const given = (names: RegExp): object =>
+    Object.fromEntries(
+      Object.keys(item.fields).flatMap((name) =>
+        names.test(name) && item.setting(name) ? [[name, item.setting(name)]] : [],
+      ),
+    );
   if (!isValue || op === 'ne' || (low > high && !item.isTemplate)) {
     const field = computed(1, {
       of: 'comparison',
@@ -59,11 +67,23 @@ function compare(item: ItemReader, scope: Scope): Resolved {
       b: isValue ? Number(value) : operand(item, 'b', width, scope),
       width,
     });
-    return { fields: { holds: field }, values: { holds: 1 }, variant: JSON.stringify(field) };
+    return {
+      fields: { holds: field },
+      values: { holds: 1 },
+      variant: JSON.stringify(field),
+      settings: { ...given(/^(op|[ab]_)/), width },
+    };
   }
   const field = computed(width, { of: 'place', place: a });
   const values = { value: item.isTemplate ? { mask: all, last: all } : { spec: low, last: high, mask: all } };
-  return { fields: { value: field }, values, variant: JSON.stringify(field) };
+  return { fields: { value: field }, values, variant: JSON.stringify(field), settings: { ...given(/^a_/), width } };
+}
+
+function describeComparison({ value, ...settings }: { value?: Match<number> }): object {
+  if (value === undefined) return settings;
+  const [op, b_value] =
+    typeof value === 'number' ? ['eq', value] : value.spec ? ['ge', value.spec] : ['le', value.last];
+  return { ...settings, op, b_type: 'value', b_value };
 }
 
 export const COMPUTED_ITEMS = [
@@ -86,6 +106,7 @@ export const COMPUTED_ITEMS = [
         fields: { value: field },
         values: item.fields.value === undefined ? {} : { value: { spec, mask } },
         variant: `${level}`,
+        settings: { level: Number(level) || undefined },
       };
     },
   }),
@@ -113,5 +134,6 @@ export const COMPUTED_ITEMS = [
       ...{ b_value: setting(32), b_ptr: setting(32), width: setting(32) },
     },
     resolve: compare,
+    describe: describeComparison,
   }),
 ] as const;

@@ -1,10 +1,10 @@
 /** How an item is defined. One definition gives its grammar, its library type and its meaning. */
+
 import type { Layer } from '../../protocol/catalogue.js';
 import type { Format, Header, HeaderPart } from '../../protocol/header.js';
 import type { Value, ValueType } from '../../protocol/values.js';
-import type { ItemReader } from '../conditions.js';
-import type { FlexMode } from '../flex.js';
-import type { Scope } from '../scope.js';
+import type { FlowErrorType } from '../errors.js';
+import type { FlexMode, ObjectKind, Scope } from '../scope.js';
 import type { Field, Guard } from '../shape.js';
 
 /**
@@ -12,6 +12,12 @@ import type { Field, Guard } from '../shape.js';
  * the item's default mask applies.
  */
 export type Match<V> = V | { spec?: V; mask?: V; prefix?: number; last?: V };
+
+export type Parts = Exclude<Match<Value>, Value>;
+
+export function isParts(match: unknown): match is Parts {
+  return typeof match === 'object' && match !== null && !(match instanceof Uint8Array);
+}
 
 export type ItemFields = Readonly<Record<string, Match<Value> | undefined>>;
 
@@ -33,9 +39,20 @@ export type ValueOf<T> = T extends { words: infer Words }
         ? string | number | bigint | Uint8Array
         : never;
 
+/** One item of a pattern, as its definition reads it. */
+export interface GivenItem {
+  readonly fields: ItemFields;
+  readonly isTemplate: boolean;
+  /** A field that is not matched, but says what is. A template may give it as a mask. */
+  setting(name: string): number | undefined;
+  /** What a field was given. A plain value is a spec with a full mask. */
+  parts(name: string): { spec?: bigint; mask?: bigint; last?: bigint };
+  fail(type: FlowErrorType, name: string, problem: string): never;
+}
+
 /** What an item matches. */
 export interface Resolved {
-  readonly fields?: Readonly<Record<string, Field | ValueType | BytesType>>;
+  readonly fields?: Readonly<Record<string, (Field | ValueType | BytesType) & { readonly refers?: ObjectKind }>>;
   readonly values?: ItemFields;
   readonly defaultMask?: readonly string[];
   readonly header?: Header;
@@ -46,6 +63,8 @@ export interface Resolved {
   readonly flexMode?: FlexMode;
   /** Whatever in the settings shapes the code. */
   readonly variant?: string;
+  /** What `describe` needs besides the values that are matched. */
+  readonly settings?: object;
 }
 
 export interface ItemDefinition extends Resolved {
@@ -55,7 +74,9 @@ export interface ItemDefinition extends Resolved {
   /** The field whose name the command language leaves out. */
   readonly unnamed?: string;
   /** For an item whose fields are settings that say what to match. */
-  resolve?(item: ItemReader, scope: Scope): Resolved;
+  resolve?(item: GivenItem, scope: Scope): Resolved;
+  /** The way back: the item's fields, from its `settings` and the values. Without it, they are just those. */
+  describe?(stored: object): object;
 }
 
 export function defineItem<const Name extends string, const Fields extends ItemDefinition['fields']>(

@@ -1,6 +1,9 @@
 /** The items for facts about a packet that are not in its bytes. */
+
 import { Color, Flag, FROM_APPLICATION, QuotaState, TAGS } from '../../memory/packet.js';
-import type { Guard, Metadata, MetadataField } from '../shape.js';
+import type { Metadata } from '../place.js';
+import type { Guard, MetadataField } from '../shape.js';
+import type { Match } from './definition.js';
 import { defineItem, setting } from './definition.js';
 
 export const metadata = (member: Metadata, width: number): MetadataField => ({ format: 'integer', member, width });
@@ -46,7 +49,13 @@ export const METADATA_ITEMS = [
       const index = item.parts('index').spec ?? 0n;
       if (index >= TAGS) item.fail('item_spec', 'index', `goes from 0 to ${TAGS - 1}`);
       const fields = { data: { ...metadata('tag', 32), index: Number(index) } };
-      return { fields, values: { data: item.fields.data }, defaultMask: ['data'], variant: `${index}` };
+      return {
+        fields,
+        values: { data: item.fields.data },
+        defaultMask: ['data'],
+        variant: `${index}`,
+        settings: { index: Number(index) },
+      };
     },
   }),
   plain('random', 'value', metadata('random', 16), 'A random number, drawn once for each packet'),
@@ -73,6 +82,9 @@ export const METADATA_ITEMS = [
         variant: '',
       };
     },
+    describe: ({ flags }: { flags?: Match<number> }) => ({
+      flags: typeof flags === 'number' ? { spec: flags, mask: 0xff } : flags,
+    }),
   }),
   plain('port_id', 'id', SOURCE_PORT, 'Received by a port', fromWire),
   plain('represented_port', 'ethdev_port_id', SOURCE_PORT, 'Received by a port', fromWire),

@@ -11,7 +11,8 @@ import {
 } from 'node:fs';
 import { constants, gunzipSync } from 'node:zlib';
 import { OutOfMemoryError } from '../../memory/heap.js';
-import { type Device, type DeviceContext, type LinkReport, NO_MTU, type Queues, SetupError } from '../device.js';
+import { type Device, type DeviceContext, type LinkReport, NO_MTU, type Queues } from '../device.js';
+import { SetupError } from '../errors.js';
 import { fileError, identity } from '../files.js';
 import type { ReceiverHandle } from '../queues.js';
 import type { PcapSpec } from '../spec.js';

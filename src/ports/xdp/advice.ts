@@ -6,7 +6,7 @@ import { raiseLockLimit } from '../../linux/pages.js';
 import type { LinkRecord } from '../../linux/rtnetlink.js';
 import type { AttachMode } from '../../linux/xdp-program.js';
 import { OutOfMemoryError } from '../../memory/heap.js';
-import { SetupError } from '../device.js';
+import { SetupError } from '../errors.js';
 
 /** The cloud drivers that keep half of their channels for XDP, and the largest MTU with which each takes a program. */
 const CLOUD_MTUS: Partial<Record<string, number>> = { ena: 3498, gve: 2032 };

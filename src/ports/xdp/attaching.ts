@@ -2,7 +2,7 @@
 import { SystemError } from '../../linux/libc.js';
 import type { LinkRecord } from '../../linux/rtnetlink.js';
 import { type AttachMode, XdpProgram } from '../../linux/xdp-program.js';
-import { SetupError } from '../device.js';
+import { SetupError } from '../errors.js';
 import type { XdpSpec } from '../spec.js';
 import { explainRefusal } from './advice.js';
 

@@ -7,7 +7,7 @@ import { sampleFrame } from '../command/samples.js';
 import { runScript, type ScriptProblem } from '../command/script.js';
 import { type Session, sessionOf } from '../command/session.js';
 import { CommandError, Words } from '../command/words.js';
-import { CaptureLease } from './capture-methods.js';
+import { CaptureLease } from './capture-lease.js';
 
 export interface Outcome {
   replies: { text?: string; data?: unknown }[];
@@ -29,7 +29,7 @@ function itemsOf(pattern: unknown, session: Session): Item[] {
   const given = text(pattern, 'pattern').match(/\S+/g) ?? [];
   const words = new Words(given.at(-1) === 'end' ? given : [...given, '/', 'end']);
   try {
-    const items = parsePattern(words, session);
+    const items = parsePattern(words, session.buffers);
     words.end();
     return items;
   } catch (error) {
@@ -64,8 +64,8 @@ export function methodsOf(forwarder: Forwarder, quit: () => void) {
       const frame = pattern === undefined ? frameOfHex(text(hex, 'hex')) : sampleFrame(itemsOf(pattern, session));
       const trace = forwarder.trace(optional(port, 'number', 'port'), frame);
       const located = <T extends { port: number; id: number }>(rule?: T): (T & { origin?: string }) | undefined => {
-        const source = rule && session.journal.rules[rule.port].get(rule.id);
-        return rule && source ? { ...rule, origin: `${source.file}:${source.line}` } : rule;
+        const origin = rule && session.origins.of(rule.port, rule.id);
+        return rule && origin ? { ...rule, origin } : rule;
       };
       const visits = trace.visits.map((visit) => ({
         ...visit,

@@ -1,0 +1,71 @@
+/** One configuration: the owners of every kind of object in rte_flow, rte_mtr and rte_tm, put together. */
+
+import type { Commons } from './commons.js';
+import type { Answer, Emit, Request } from './events.js';
+import { FlowEngine } from './flow-engine.js';
+import { meterCalls } from './meters.js';
+import { portCalls } from './port-calls.js';
+import { queueSettingCalls } from './queue-settings.js';
+import { indirectCalls, ruleCalls } from './rule-calls.js';
+import { describeMisses } from './rule-description.js';
+import { trafficCalls } from './traffic-calls.js';
+
+export class Configuration extends FlowEngine {
+  readonly calls: ReturnType<Configuration['createCalls']>;
+
+  constructor(commons: Commons, emit: Emit, answer: (request: Request) => Answer) {
+    super(commons, emit, answer);
+    this.calls = this.createCalls(commons);
+  }
+
+  /** All that a port has but its rules, as plain data. `objects` are by kind and id. */
+  describe(port: number) {
+    const { calls, shared, templates } = this;
+    return {
+      ...calls.describeFallback(port),
+      flow: calls.configuration(port),
+      objects: {
+        ...calls.describeHeaders(port),
+        ...calls.describeMeters(port),
+        ...shared.describe(port),
+        ...templates.describe(port),
+      },
+      misses: describeMisses(this, port),
+      traffic: calls.describeTraffic(port),
+    };
+  }
+
+  /** Removes all that some ports have, users before what they use. No other port may use any of it. */
+  clear(ports: readonly number[]): void {
+    const { rules, shared, templates, calls } = this;
+    for (const port of ports) rules.flush(port);
+    rules.clearMisses(ports);
+    for (const port of ports) {
+      for (const id of shared.ofPort(port).ids) shared.destroy(port, id);
+      templates.clear(port);
+      calls.clearMeters(port);
+      calls.clearPort(port);
+      calls.clearTraffic(port);
+      calls.forgetConfiguration(port);
+    }
+    this.workshop.catalogueChanged();
+  }
+
+  /** It must not be in force. */
+  dispose(): void {
+    this.clear([...this.rules.indexes.keys()]);
+    for (const part of [this.queues, this.ageing, this.rules.groups]) part.dispose();
+  }
+
+  private createCalls({ schedulers, datapath, queues }: Commons) {
+    return {
+      ...ruleCalls(this),
+      ...indirectCalls(this),
+      ...portCalls(this),
+      ...meterCalls(this.workshop, this.references, () => datapath.replaying),
+      ...this.templates.calls(),
+      ...queueSettingCalls(this.workshop.heap, this.queues, this.counters),
+      ...trafficCalls(schedulers, queues, () => this.isInForce),
+    };
+  }
+}

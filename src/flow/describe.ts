@@ -1,0 +1,76 @@
+/** Gives a rule's pattern and actions back from its outline and its values. Equal rules get equal descriptions. */
+
+import type { Value } from '../protocol/values.js';
+import { allOnes, readInteger } from '../protocol/values.js';
+import type { ActionDefinition } from './actions/definition.js';
+import type { Action } from './actions/index.js';
+import { ACTIONS } from './actions/index.js';
+import { TUNNEL_OFFLOAD_ACTIONS } from './actions/tunnel-offload.js';
+import type { ItemDefinition, Match } from './items/definition.js';
+import type { Item } from './items/index.js';
+import { ITEMS } from './items/index.js';
+import type { ActionOutline, ItemOutline, NamedSlot } from './outline.js';
+import type { Form, MatchShape } from './shape.js';
+import type { Reference } from './steps.js';
+
+/** Says what the address in a slot stands for. */
+export type Identify = (kind: Reference['kind'], address: number) => unknown;
+
+/** Those of an object's values that a definition has fields for, in its order. */
+function inOrder<T>(start: Record<string, unknown>, fields: object, values: object): T {
+  for (const name in fields) if (values[name as never] !== undefined) start[name] = values[name as never];
+  return start as T;
+}
+
+function matchAt({ method, keySize }: MatchShape, field: ItemOutline['fields'][0], key: Buffer): Match<Value> {
+  const read = (part: number): number | bigint => readInteger(key, part * keySize + field.at, field.size);
+  if (method === 'prefix') return { spec: read(0), prefix: key[keySize - 1] };
+  if (method !== 'ternary') return read(0);
+  const [mask, spec, last] = [read(0), read(1), read(2)];
+  const open = allOnes(field.width) - BigInt(mask);
+  if (spec !== last) return { spec, last, mask };
+  if (open === 0n) return spec;
+  const isPrefix = field.format !== 'integer' && (open & (open + 1n)) === 0n;
+  return isPrefix ? { spec, prefix: field.width - open.toString(2).length } : { spec, mask };
+}
+
+export function describePattern({ match, pattern }: Form, key: Buffer): Item[] {
+  if (match.indexing?.compares === false) return [];
+  return pattern.entries.map(({ item, settings = {}, fields }) => {
+    const definition = ITEMS.get(item) as ItemDefinition;
+    const stored: Record<string, unknown> = { ...settings };
+    for (const field of fields) stored[field.name] = matchAt(match, field, key);
+    return inOrder({ item }, definition.fields, definition.describe?.(stored) ?? stored);
+  });
+}
+
+function valueAt({ slot, size, holds }: NamedSlot, data: Buffer, identify: Identify): unknown {
+  if (typeof holds !== 'string') return describeActions(holds, data.subarray(slot), identify);
+  if (holds === 'bytes') return Buffer.from(data.subarray(slot, slot + size));
+  if (holds === 'network') return readInteger(data, slot, size);
+  const integer = size === 8 ? Number(data.readBigInt64LE(slot)) : data.readUInt32LE(slot);
+  return holds === 'integer' ? integer : identify(holds, integer);
+}
+
+/** Counts are numbered in their order: their identifiers only tell them apart. */
+export function describeActions(outlines: readonly ActionOutline[], data: Buffer, identify: Identify): Action[] {
+  let counts = 0;
+  return outlines.map(({ action, settings, slots }) => {
+    const definition =
+      ACTIONS.get(action) ?? (TUNNEL_OFFLOAD_ACTIONS.find(({ name }) => name === action) as ActionDefinition);
+    const stored: Record<string, unknown> = { ...settings, ...(action === 'count' && { identifier: counts++ }) };
+    for (const slot of slots) {
+      const [parameter, value] = [definition.parameters[slot.name], valueAt(slot, data, identify)];
+      stored[slot.name] = parameter?.format === 'word' ? parameter.choices[value as number] : value;
+    }
+    return inOrder({ action }, definition.parameters, definition.describe?.(stored) ?? stored);
+  });
+}
+
+/** Equal for equal descriptions. */
+export const keyOfDescription = (description: unknown): string =>
+  JSON.stringify(description, (_, value) => (typeof value === 'bigint' ? `${value}` : value));
+
+/** Without the actions that a rule's attributes imply. */
+export const actionNames = ({ list }: Form): string[] =>
+  list.entries.flatMap(({ action }) => (ACTIONS.has(action) ? action : []));
