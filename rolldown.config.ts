@@ -6,7 +6,7 @@ import { defineConfig } from 'rolldown';
 
 const shared = { platform: 'node', external: ['koffi', 'piscina'] } as const;
 const programs = {
-  weir: 'cli/main',
+  weir: 'src/cli/main',
   control: 'workers/control',
   datapath: 'workers/datapath',
   'flow-perf': 'workers/flow-perf',
@@ -15,7 +15,7 @@ const programs = {
 export default defineConfig([
   ...Object.entries(programs).map(([name, entry]) => ({
     ...shared,
-    input: `src/${entry}.ts`,
+    input: `${entry}.ts`,
     output: { file: `dist/bundle/${name}.cjs`, format: 'cjs', codeSplitting: false, dynamicImportInCjs: false },
   })),
   {

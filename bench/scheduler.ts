@@ -3,7 +3,7 @@
  * a random leaf. Run as `scheduler.ts PIPES SAMPLES`.
  */
 import { schedulerModule } from '../src/compile/scheduler/index.js';
-import { TreeBuilder } from '../src/control/tree-builder.js';
+import { TreeBuilder } from '../src/control/qos/tree-builder.js';
 import type { SchedulerKernels } from '../src/datapath/runtime.js';
 import { preferHugePages } from '../src/linux/pages.js';
 import { Arena } from '../src/memory/arena.js';

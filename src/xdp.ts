@@ -1,7 +1,7 @@
 /** `weir-forwarder/xdp` */
 export { type Link, queueCounts, readLink } from './linux/interface.js';
 export { SystemError } from './linux/libc.js';
-export { type AttachMode, XdpProgram } from './linux/xdp-program.js';
+export { type AttachMode, XdpProgram } from './linux/xdp/program.js';
 export {
   Descriptor,
   kickReceive,
@@ -11,5 +11,5 @@ export {
   type XdpRings,
   XdpSocket,
   type XdpSocketOptions,
-} from './linux/xdp-socket.js';
+} from './linux/xdp/socket.js';
 export { Arena } from './memory/arena.js';

@@ -1,10 +1,10 @@
 /** Prints docs/reference.md from the catalogue. */
 import type { Parameter } from '../src/flow/actions/definition.js';
 import { ACTIONS, HARDWARE_ACTIONS } from '../src/flow/actions/index.js';
-import { FIELD_IDS } from '../src/flow/field-ids.js';
+import { FIELD_IDS } from '../src/flow/headers/field-ids.js';
+import { RSS_TYPES } from '../src/flow/headers/rss-inputs.js';
 import type { ItemDefinition } from '../src/flow/items/definition.js';
 import { HARDWARE_ITEMS, ITEMS } from '../src/flow/items/index.js';
-import { RSS_TYPES } from '../src/flow/rss.js';
 
 const LISTS = { 'field id': FIELD_IDS, 'RSS types': RSS_TYPES };
 

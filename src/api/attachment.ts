@@ -3,9 +3,9 @@ import type { Limits } from '../flow/scope.js';
 import { Arena } from '../memory/arena.js';
 import { Client } from './client.js';
 import { Connection } from './connection.js';
-import { Flows } from './flows.js';
-import { IndirectActions } from './indirect-actions.js';
-import { Templates } from './templates.js';
+import { Flows } from './flow/flows.js';
+import { IndirectActions } from './flow/indirect-actions.js';
+import { Templates } from './flow/templates.js';
 
 /** What `Forwarder.share` gives. Send it to one worker thread, with `port` in the transfer list. */
 export interface SharedForwarder {

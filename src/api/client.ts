@@ -4,16 +4,16 @@ import type { Calls } from '../control/controller.js';
 import type { Action } from '../flow/actions/index.js';
 import type { RssState } from '../flow/actions/rss.js';
 import { connectionIn } from '../flow/actions/stateful.js';
-import { actionSignature, noSuch } from '../flow/arguments.js';
 import { FlowError } from '../flow/errors.js';
+import { actionSignature, noSuch } from '../flow/plan/arguments.js';
 import type { Limits, Scope, SharedAction } from '../flow/scope.js';
 import { ROOT, Root } from '../memory/root.js';
 import type { Connection } from './connection.js';
-import { Lessee } from './lessee.js';
-import { TablePlan } from './table-plan.js';
+import { TablePlan } from './flow/table-plan.js';
+import { LeaseHolder } from './lease-holder.js';
 
 export class Client {
-  readonly lessee: Lessee;
+  readonly leases: LeaseHolder;
   private readonly scopes: Scope[] = [];
   /** By port and id. They hold while the catalogue's version stays. */
   private readonly tables = new Map<number, TablePlan>();
@@ -27,7 +27,7 @@ export class Client {
     readonly connection: Connection,
     public limits: Limits,
   ) {
-    this.lessee = new Lessee(connection);
+    this.leases = new LeaseHolder(connection);
   }
 
   /** Throws if there is no such port. */
@@ -47,7 +47,7 @@ export class Client {
         this.remembered('describePolicy', port, this.remembered('describePolicyOfMeter', port, id)),
       kernelPort: () => this.limits.kernelPorts[port],
       signature: (actions) => actionSignature(actions as Action[], this.scopes[port]),
-      intern: (value) => this.lessee.rssNumber(value as RssState),
+      intern: (value) => this.leases.rssNumber(value as RssState),
     };
     return this.scopes[port];
   }
@@ -58,13 +58,13 @@ export class Client {
     return this.connection.call(name, ...values);
   };
 
-  /** Call before lowering actions, with no number of a form or of RSS settings in hand. It lets unused ones go. */
+  /** Call before lowering actions, with no number of a shape or of RSS settings in hand. It lets unused ones go. */
   tidy(): void {
-    if (this.lessee.isStale) this.renewLease();
+    if (this.leases.isStale) this.renewLease();
   }
 
   renewLease(): void {
-    this.lessee.renew();
+    this.leases.renew();
     this.forgetTables();
   }
 

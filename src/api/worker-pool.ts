@@ -1,8 +1,8 @@
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { MessageChannel } from 'node:worker_threads';
 import type { Piscina } from 'piscina';
-import { shortName } from '../control/crew.js';
 import type { Emit, ThreadEvent } from '../control/events.js';
+import { shortName } from '../control/workers/supervisor.js';
 import type { WorkerTask } from '../datapath/plan.js';
 import type { Connection } from './connection.js';
 import { entryPoint } from './threads.js';

@@ -5,7 +5,7 @@
  */
 
 import { SOURCE_PORT } from '../flow/items/metadata.js';
-import type { KeyField, MatchShape } from '../flow/shape.js';
+import type { KeyField, MatchShape } from '../flow/shape/match.js';
 import type { Arena } from '../memory/arena.js';
 import { ETHERNET, type Layer, layer } from '../protocol/catalogue.js';
 import type { Bits } from '../protocol/header.js';

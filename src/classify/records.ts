@@ -20,7 +20,7 @@ export const RuleRecord = layout({
   ...rank,
   /** The slot of the code for its actions. */
   actions: 'u16',
-  form: 'u16',
+  shape: 'u16',
   id: 'f64',
   /** The record of its table. */
   table: 'u32',

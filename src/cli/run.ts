@@ -5,8 +5,8 @@ import { UsageError } from '../api/index.js';
 import { describeLoad, replaceConfiguration } from '../command/configuration.js';
 import { runScript } from '../command/script.js';
 import { sessionOf } from '../command/session.js';
-import { shortName } from '../control/crew.js';
 import { MAX_QUEUE_FRAMES, MAX_QUEUES } from '../control/options.js';
+import { shortName } from '../control/workers/supervisor.js';
 import { vacateCpus } from '../linux/thread.js';
 import { MAX_WORKERS } from '../memory/worker-record.js';
 import { Forwarder } from '../operate/forwarder.js';
@@ -163,10 +163,10 @@ async function run(specs: string[], rules: string[], options: RunOptions): Promi
     if (sessionOf(forwarder).quitting) return;
     for (const { id, spec, mode, mtu } of forwarder.ports())
       log('info', `port ${id} is ${spec}: ${mode}${mtu ? `, MTU ${mtu}` : ''}`);
-    const crew = forwarder.workers();
-    log('info', crew.map((worker) => `${shortName(worker)} on CPU ${worker.cpu}`).join(', '));
+    const threads = forwarder.workers();
+    log('info', threads.map((worker) => `${shortName(worker)} on CPU ${worker.cpu}`).join(', '));
     // V8's compiler and collector threads would hold a worker up for longer than a receive ring lasts.
-    if (poll) vacateCpus(crew.map(({ cpu }) => cpu));
+    if (poll) vacateCpus(threads.map(({ cpu }) => cpu));
     const isReplay =
       !options.interactive && ports.every((spec) => spec.type === 'null' || (spec.type === 'pcap' && !spec.loop));
     const endProgress = showProgress(forwarder, isReplay ? captureFiles(ports, 'rx') : []);

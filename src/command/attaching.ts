@@ -7,7 +7,7 @@ import { formatPortSpec, type PortSpec, toPortSpec } from '../ports/spec.js';
 import { specOfVdev } from '../ports/vdev.js';
 import { refuseInReplacement } from './configuration.js';
 import type { Command, Reply, Session } from './session.js';
-import { parseInteger } from './words.js';
+import { parseInteger } from './syntax/words.js';
 
 /** As `--port` or `--vdev` takes it. Its files are relative to the script. */
 function specOf(text: string, folder: string): PortSpec {

@@ -1,17 +1,17 @@
 /** Every command, as a tree of the keywords that they start with. */
 import { ATTACH_COMMANDS } from './attaching.js';
-import { BUFFER_COMMANDS } from './buffers.js';
 import { CONFIG_COMMANDS } from './configuration.js';
-import { INDIRECT_COMMANDS } from './flow-indirect.js';
-import { PORT_FLOW_COMMANDS } from './flow-ports.js';
-import { QUEUE_COMMANDS } from './flow-queues.js';
-import { RULE_COMMANDS } from './flow-rules.js';
-import { TEMPLATE_COMMANDS } from './flow-templates.js';
-import { METER_COMMANDS } from './meters.js';
+import { BUFFER_COMMANDS } from './flow/buffers.js';
+import { INDIRECT_COMMANDS } from './flow/indirect.js';
+import { PORT_FLOW_COMMANDS } from './flow/ports.js';
+import { QUEUE_COMMANDS } from './flow/queues.js';
+import { RULE_COMMANDS } from './flow/rules.js';
+import { TEMPLATE_COMMANDS } from './flow/templates.js';
 import { PORT_COMMANDS } from './ports.js';
+import { METER_COMMANDS } from './qos/meters.js';
+import { TRAFFIC_COMMANDS } from './qos/traffic.js';
 import type { Command, Run, Session } from './session.js';
-import { TRAFFIC_COMMANDS } from './traffic.js';
-import type { Words } from './words.js';
+import type { Words } from './syntax/words.js';
 
 const COMMANDS: readonly Command[] = [
   ...RULE_COMMANDS,

@@ -3,7 +3,7 @@ import { FlowError } from '../api/index.js';
 import { describeType } from '../protocol/values.js';
 import { parseCommand } from './commands.js';
 import type { Session } from './session.js';
-import { CommandError, Words } from './words.js';
+import { CommandError, Words } from './syntax/words.js';
 
 export interface Choice {
   /** A keyword, or for a value a description in angle brackets. */

@@ -2,13 +2,13 @@
 
 import { resolve } from 'node:path';
 import { plural } from '../control/registry.js';
-import type { ReloadCounts } from '../control/succession.js';
+import type { ReloadCounts } from '../control/reload.js';
 import { writeAtomically } from '../ports/files.js';
 import { Origins } from './origins.js';
 import { CONFIG_VERSION, ScriptWriter } from './saving.js';
 import type { Command, Session } from './session.js';
-import { isStream, readText } from './text.js';
-import type { Words } from './words.js';
+import { isStream, readText } from './syntax/text.js';
+import type { Words } from './syntax/words.js';
 
 const CHUNK = 2 ** 16;
 

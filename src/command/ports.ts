@@ -1,9 +1,9 @@
 /** testpmd's everyday commands on ports and forwarding. */
 
 import type { Forwarder, PortInfo, PortStatistics } from '../api/index.js';
-import { shortName } from '../control/crew.js';
+import { shortName } from '../control/workers/supervisor.js';
 import { refuseInReplacement } from './configuration.js';
-import { parsePorts } from './flow-ports.js';
+import { parsePorts } from './flow/ports.js';
 import type { Command, Reply, Session } from './session.js';
 
 const COUNTERS = ['rxPackets', 'rxBytes', 'txPackets', 'txBytes'] as const;

@@ -2,7 +2,7 @@
 
 import type { Forwarder } from '../api/forwarder.js';
 import { FlowError } from '../flow/errors.js';
-import { buildHeaders } from '../flow/header-builder.js';
+import { buildHeaders } from '../flow/headers/builder.js';
 import { isParts } from '../flow/items/definition.js';
 import { ITEMS, type Item } from '../flow/items/index.js';
 import { layersBelow } from '../protocol/catalogue.js';

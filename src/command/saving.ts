@@ -4,16 +4,16 @@ import type { PortDescription } from '../control/configurations.js';
 import { connectionIn } from '../flow/actions/stateful.js';
 import type { ConnectionDirection } from '../flow/rule.js';
 import { MAX_PORTS } from '../memory/root.js';
-import { printBuffer } from './buffers.js';
-import { INDIRECT_PRINTER, printUpdate } from './flow-indirect.js';
-import { HEADER_PRINTERS, printRss } from './flow-ports.js';
-import { printTableRule } from './flow-queues.js';
-import { printMiss, printRule } from './flow-rules.js';
-import { printFlowConfiguration, TEMPLATE_PRINTERS } from './flow-templates.js';
-import { METER_PRINTERS } from './meters.js';
+import { printBuffer } from './flow/buffers.js';
+import { INDIRECT_PRINTER, printUpdate } from './flow/indirect.js';
+import { HEADER_PRINTERS, printRss } from './flow/ports.js';
+import { printTableRule } from './flow/queues.js';
+import { printMiss, printRule } from './flow/rules.js';
+import { printFlowConfiguration, TEMPLATE_PRINTERS } from './flow/templates.js';
 import type { Descriptions, Need, Printer } from './printer.js';
+import { METER_PRINTERS } from './qos/meters.js';
+import { printTraffic } from './qos/traffic-printer.js';
 import type { Session } from './session.js';
-import { printTraffic } from './traffic-printer.js';
 
 export const CONFIG_VERSION = 1;
 /** So that the largest rules still fit the smallest queue's ring. */

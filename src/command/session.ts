@@ -1,10 +1,10 @@
 import type { Forwarder } from '../api/forwarder.js';
-import type { PortStatistics } from '../control/statistics.js';
+import type { PortStatistics } from '../control/observe/statistics.js';
 import type { Culprit, FlowError } from '../flow/errors.js';
-import type { Buffers } from './buffer-set.js';
+import { Repeats } from './flow/repeats.js';
 import { Origins } from './origins.js';
-import { Repeats } from './repeats.js';
-import type { Words } from './words.js';
+import type { Buffers } from './syntax/buffers.js';
+import type { Words } from './syntax/words.js';
 
 /** What a command answers: testpmd's text, and the same facts as data. */
 export interface Reply {

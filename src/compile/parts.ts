@@ -4,24 +4,24 @@
  */
 
 import { RuleRecord } from '../classify/records.js';
-import type { MatchShape } from '../flow/shape.js';
-import type { ActionShape, Step } from '../flow/steps.js';
-import { everyStep } from '../flow/steps.js';
+import type { MatchShape } from '../flow/shape/match.js';
+import type { ActionShape, Step } from '../flow/shape/steps.js';
+import { everyStep } from '../flow/shape/steps.js';
 import { get, put } from '../memory/access.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import { type I32, i32, load32 } from '../wasm/expression.js';
 import type { FunctionBuilder, Label } from '../wasm/function.js';
 import { ModuleBuilder } from '../wasm/module.js';
-import { exactMatcher } from './exact-matcher.js';
-import { indexedMatcher } from './indexed-matcher.js';
-import { packetAt, winnerAt } from './key.js';
-import { PacketEditor } from './packet-editor.js';
-import { prefixMatcher } from './prefix-matcher.js';
-import { compileList } from './steps/index.js';
-import { defineColorByTables } from './steps/meter.js';
-import { ternaryMatcher } from './ternary-matcher.js';
-import { treeMatcher } from './tree-matcher.js';
-import { mayBeUsual, usualFlagsOf } from './usual.js';
+import { compileList } from './actions/index.js';
+import { defineColorByTables } from './actions/meter.js';
+import { PacketEditor } from './actions/packet-editor.js';
+import { exactMatcher } from './match/exact-matcher.js';
+import { indexedMatcher } from './match/indexed-matcher.js';
+import { packetAt, winnerAt } from './match/key.js';
+import { prefixMatcher } from './match/prefix-matcher.js';
+import { ternaryMatcher } from './match/ternary-matcher.js';
+import { treeMatcher } from './match/tree-matcher.js';
+import { mayBeUsual, usualFlagsOf } from './packet/usual.js';
 
 /** Reads the meters of the packets that are about to be acted on, and after a cold table their counters, so that the cache misses overlap. */
 function warmState(f: FunctionBuilder, { steps, dataSize }: ActionShape, worker: I32, first: I32, stop: I32): void {

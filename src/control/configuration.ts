@@ -1,21 +1,21 @@
 /** One configuration: the owners of every kind of object in rte_flow, rte_mtr and rte_tm, put together. */
 
-import type { Commons } from './commons.js';
 import type { Answer, Emit, Request } from './events.js';
-import { FlowEngine } from './flow-engine.js';
-import { meterCalls } from './meters.js';
-import { portCalls } from './port-calls.js';
-import { queueSettingCalls } from './queue-settings.js';
-import { indirectCalls, ruleCalls } from './rule-calls.js';
-import { describeMisses } from './rule-description.js';
-import { trafficCalls } from './traffic-calls.js';
+import { meterCalls } from './qos/meters.js';
+import { trafficCalls } from './qos/traffic-calls.js';
+import { queueSettingCalls } from './queues/queue-settings.js';
+import { FlowEngine } from './rules/flow-engine.js';
+import { portCalls } from './rules/port-calls.js';
+import { indirectCalls, ruleCalls } from './rules/rule-calls.js';
+import { describeMisses } from './rules/rule-description.js';
+import type { Services } from './services.js';
 
 export class Configuration extends FlowEngine {
   readonly calls: ReturnType<Configuration['createCalls']>;
 
-  constructor(commons: Commons, emit: Emit, answer: (request: Request) => Answer) {
-    super(commons, emit, answer);
-    this.calls = this.createCalls(commons);
+  constructor(services: Services, emit: Emit, answer: (request: Request) => Answer) {
+    super(services, emit, answer);
+    this.calls = this.createCalls(services);
   }
 
   /** All that a port has but its rules, as plain data. `objects` are by kind and id. */
@@ -48,7 +48,7 @@ export class Configuration extends FlowEngine {
       calls.clearTraffic(port);
       calls.forgetConfiguration(port);
     }
-    this.workshop.catalogueChanged();
+    this.memory.catalogueChanged();
   }
 
   /** It must not be in force. */
@@ -57,14 +57,14 @@ export class Configuration extends FlowEngine {
     for (const part of [this.queues, this.ageing, this.rules.groups]) part.dispose();
   }
 
-  private createCalls({ schedulers, datapath, queues }: Commons) {
+  private createCalls({ schedulers, datapath, queues }: Services) {
     return {
       ...ruleCalls(this),
       ...indirectCalls(this),
       ...portCalls(this),
-      ...meterCalls(this.workshop, this.references, () => datapath.replaying),
+      ...meterCalls(this.memory, this.references, () => datapath.replaying),
       ...this.templates.calls(),
-      ...queueSettingCalls(this.workshop.heap, this.queues, this.counters),
+      ...queueSettingCalls(this.memory.heap, this.queues, this.counters),
       ...trafficCalls(schedulers, queues, () => this.isInForce),
     };
   }

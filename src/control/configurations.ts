@@ -6,11 +6,11 @@
 import { RuleRecord } from '../classify/records.js';
 import { FlowError } from '../flow/errors.js';
 import { formatPortSpec } from '../ports/spec.js';
-import type { Commons } from './commons.js';
 import type { Configuration } from './configuration.js';
-import type { PortSet } from './port-set.js';
-import type { ReloadCounts } from './succession.js';
-import { switchOver } from './succession.js';
+import type { PortSet } from './ports/port-set.js';
+import type { ReloadCounts } from './reload.js';
+import { switchOver } from './reload.js';
+import type { Services } from './services.js';
 
 export type PortDescription = ReturnType<Configuration['describe']> & {
   readonly port: number;
@@ -32,7 +32,7 @@ export class Configurations {
   private next?: Replacement;
 
   constructor(
-    private readonly commons: Commons,
+    private readonly services: Services,
     private readonly ports: PortSet,
     private readonly create: () => Configuration,
   ) {
@@ -56,7 +56,7 @@ export class Configurations {
           paused: ports.paused,
           loans: this.inForce.rules.indexes.map((index) => index.lend()),
         };
-        this.commons.workshop.catalogueChanged();
+        this.services.memory.catalogueChanged();
       },
       /** If it throws, the replacement can still be abandoned. */
       completeReplacement: (): ReloadCounts => {
@@ -117,7 +117,7 @@ export class Configurations {
 
   private applyPortStates(): void {
     this.ports.publish();
-    this.commons.datapath.wakeAll();
+    this.services.datapath.wakeAll();
   }
 
   private detach(port: number): void {
@@ -129,7 +129,7 @@ export class Configurations {
         ? []
         : [...rules.indexes.flatMap((index) => [...index]), ...rules.groups.all.map(({ miss }) => miss)];
     for (const rule of others.filter(Boolean)) {
-      const owner = engine.workshop.arena.get32(rule, RuleRecord.port);
+      const owner = engine.memory.arena.get32(rule, RuleRecord.port);
       if (owner !== port && rules.uses(rule, 'shared').some((record) => lent.has(record)))
         throw new FlowError('state', `port ${owner} uses an indirect action of port ${port}`);
     }

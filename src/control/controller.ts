@@ -14,21 +14,21 @@ import { createDevice } from '../ports/devices.js';
 import type { Log } from '../ports/port.js';
 import type { PortSpec } from '../ports/spec.js';
 import { optimise, type Program } from '../wasm/module.js';
-import { claimCalls } from './claims.js';
-import { Commons } from './commons.js';
 import { Configuration } from './configuration.js';
 import { Configurations } from './configurations.js';
-import { Crew, shortName } from './crew.js';
-import { Datapath } from './datapath.js';
 import { type Answer, type Emit, packError, type Request } from './events.js';
+import { captureCalls } from './observe/capture.js';
+import { busiest, type Overview } from './observe/overview.js';
+import { PacketTotals, type Statistics } from './observe/statistics.js';
+import { type Trace, Tracer } from './observe/tracer.js';
 import type { Settings } from './options.js';
-import { busiest, type Overview } from './overview.js';
-import type { PortInfo } from './port.js';
-import { PortSet } from './port-set.js';
-import { recoverWorkers } from './recovery.js';
-import { Books, type Statistics } from './statistics.js';
-import { tapCalls } from './tap-calls.js';
-import { type Trace, Tracer } from './tracer.js';
+import { claimCalls } from './ports/claims.js';
+import type { PortInfo } from './ports/port.js';
+import { PortSet } from './ports/port-set.js';
+import { Services } from './services.js';
+import { Datapath } from './workers/datapath.js';
+import { recoverWorkers } from './workers/recovery.js';
+import { Supervisor, shortName } from './workers/supervisor.js';
 
 /** Everything that the control thread owns, and the calls by which the library reaches it. */
 
@@ -47,10 +47,10 @@ export class Controller {
   threads = 1;
   private readonly ports: PortSet;
   private readonly datapath: Datapath;
-  private readonly crew: Crew;
-  private readonly commons: Commons;
+  private readonly supervisor: Supervisor;
+  private readonly services: Services;
   private readonly configurations: Configurations;
-  private readonly books: Books;
+  private readonly totals: PacketTotals;
   private readonly handlers: Handlers;
   private runtime?: Program;
   private tracer?: Tracer;
@@ -72,22 +72,22 @@ export class Controller {
       for (const spec of settings.ports) devices.push(createDevice(spec, devices));
       this.datapath = new Datapath(heap, settings, devices);
       for (const warning of this.datapath.warnings) log('warning', warning);
-      this.crew = new Crew(arena, this.datapath.plans, log);
-      this.ports = new PortSet(heap, this.datapath, this.crew, settings, devices, log);
+      this.supervisor = new Supervisor(arena, this.datapath.plans, log);
+      this.ports = new PortSet(heap, this.datapath, this.supervisor, settings, devices, log);
       this.ports.open();
     } catch (error) {
       for (const device of devices) device.close();
       throw error;
     }
-    const commons = new Commons(heap, this.datapath, settings.queues);
-    this.commons = commons;
+    const services = new Services(heap, this.datapath, settings.queues);
+    this.services = services;
     for (const spec of settings.ports) this.prepareFor(spec);
     this.configurations = new Configurations(
-      commons,
+      services,
       this.ports,
-      () => new Configuration(commons, emit, (request) => this.answer(request)),
+      () => new Configuration(services, emit, (request) => this.answer(request)),
     );
-    this.books = new Books(arena, this.datapath.records, () => this.ports.all.length, settings.queues);
+    this.totals = new PacketTotals(arena, this.datapath.records, () => this.ports.all.length, settings.queues);
     this.handlers = this.calls();
   }
 
@@ -98,7 +98,7 @@ export class Controller {
 
   /** Gives the workers the code that only this kind of port needs. */
   prepareFor({ type }: Pick<PortSpec, 'type'>): void {
-    if (type === 'xdp') this.commons.parts.permanent('finishing', finishingPart);
+    if (type === 'xdp') this.services.parts.permanent('finishing', finishingPart);
   }
 
   answer({ call, values }: Request): Answer {
@@ -112,12 +112,12 @@ export class Controller {
 
   /** Those that do not belong to a configuration. */
   calls() {
-    const { commons, datapath, ports, crew, books } = this;
+    const { services, datapath, ports, supervisor, totals } = this;
     return {
-      ...commons.calls(),
+      ...services.calls(),
       ...this.configurations.calls(),
-      ...tapCalls(commons, () => datapath.records),
-      ...claimCalls(commons.workshop.heap, datapath.pipelines.length, commons.queues),
+      ...captureCalls(services, () => datapath.records),
+      ...claimCalls(services.memory.heap, datapath.pipelines.length, services.queues),
       injectionPoint: (): { ring: number; worker: WorkerAddress } => {
         const { injectFrom, record, wake } = datapath.plans[datapath.layout.ioWorkers];
         return { ring: injectFrom as number, worker: { record, wake } };
@@ -129,21 +129,21 @@ export class Controller {
       statistics: (): Statistics => this.statistics(),
       overview: (): Overview => this.overview(),
       trace: (port: number, frame: Uint8Array): Trace => {
-        this.tracer ??= new Tracer(() => this.configurations.inForce, commons.queues);
+        this.tracer ??= new Tracer(() => this.configurations.inForce, services.queues);
         return this.tracer.trace(port, frame, datapath.clock().now);
       },
       attachPort: (spec: PortSpec, wanted?: number): number => {
         this.prepareFor(spec);
         const id = ports.attach(spec, wanted);
-        ports.all[id].receivedBefore = books.portTotal(id, 'rxPackets');
+        ports.all[id].receivedBefore = totals.portTotal(id, 'rxPackets');
         this.configurations.admitPorts();
         datapath.wakeAll();
         return id;
       },
       prepareOutputs: (): void => ports.startOutputs(),
       briefWorker: (index: number, parts: MessagePort, orders?: MessagePort): Briefing => {
-        commons.parts.subscribe(index, parts);
-        if (orders) crew.brief(index, orders);
+        services.parts.subscribe(index, parts);
+        if (orders) supervisor.brief(index, orders);
         this.runtime ??= optimise(runtimeModule());
         return {
           runtime: this.runtime,
@@ -152,11 +152,11 @@ export class Controller {
           plan: datapath.plans[index],
         };
       },
-      tellWorkerToLeave: (index: number): void => crew.tellToLeave(index),
+      tellWorkerToLeave: (index: number): void => supervisor.tellToLeave(index),
       /** Returns whether the worker's successor can be briefed. */
       recoverWorker: (index: number): boolean => {
-        recoverWorkers({ commons, crew, ports, books, engine: this.configurations.inForce });
-        return !crew.isBriefed(index);
+        recoverWorkers({ services, supervisor, ports, totals, engine: this.configurations.inForce });
+        return !supervisor.isBriefed(index);
       },
       start: (): void => {
         this.startedAt = performance.now();
@@ -171,29 +171,29 @@ export class Controller {
     };
   }
 
-  /** Does the chores that no one asks for, and returns how many milliseconds the next can wait. */
+  /** Does the tasks that no one asks for, and returns how many milliseconds the next can wait. */
   housekeep(isBusy = false): number {
     const now = performance.now();
     if (now - this.watchedAt >= WATCH_MILLISECONDS) {
       this.watchedAt = now;
       this.ports.watch();
-      this.crew.watch();
+      this.supervisor.watch();
     }
     const draining = this.datapath.replaying && this.startedAt !== undefined && !this.drained;
     if (draining && this.datapath.exhausted) this.finishReplay();
-    const untidy = this.commons.workshop.tidy();
-    if (this.configurations.inForce.ageing.advance() || (!isBusy && this.commons.workshop.doChores())) return 0;
-    return untidy || draining || this.commons.workshop.chores.size > 0 ? SOON_MILLISECONDS : WATCH_MILLISECONDS;
+    const untidy = this.services.memory.tidy();
+    if (this.configurations.inForce.ageing.advance() || (!isBusy && this.services.memory.runTasks())) return 0;
+    return untidy || draining || this.services.memory.tasks.size > 0 ? SOON_MILLISECONDS : WATCH_MILLISECONDS;
   }
 
   close(): void {
-    for (const part of [this.ports, this.datapath, this.crew, this.commons.parts]) part.close();
+    for (const part of [this.ports, this.datapath, this.supervisor, this.services.parts]) part.close();
   }
 
   /** Once all that is left waits in leaves, time goes on without input. */
   private finishReplay(): void {
-    const { schedulers } = this.commons;
-    const [{ waiting }, queued] = [schedulers, this.books.queued()];
+    const { schedulers } = this.services;
+    const [{ waiting }, queued] = [schedulers, this.totals.queued()];
     this.drained = queued === 0;
     if (this.drained) this.emit({ type: 'drained' });
     else if (queued === waiting && waiting === schedulers.waiting) this.datapath.flush();
@@ -211,23 +211,23 @@ export class Controller {
   }
 
   private statistics(): Statistics {
-    const { books, ports, crew, startedAt } = this;
-    const drops = books.drops();
+    const { totals, ports, supervisor, startedAt } = this;
+    const drops = totals.drops();
     drops['link-down'] += ports.unsent;
     const { total, free } = new FramePool(this.arena, this.datapath.frames);
     return {
       seconds: startedAt === undefined ? 0 : ((this.stoppedAt ?? performance.now()) - startedAt) / 1000,
-      ports: books.ports().map((port) => {
+      ports: totals.ports().map((port) => {
         const kernel = ports.all[port.id].kernelCounters;
         return kernel ? { ...port, kernel } : port;
       }),
       drops,
-      copies: books.total('copies'),
-      injected: books.total('injected'),
-      delivered: books.total('delivered'),
-      workers: { restarts: crew.restarts, stalled: crew.stalled },
-      memory: { size: this.arena.size, used: this.commons.workshop.heap.used },
-      queued: books.queued() - ports.unsent,
+      copies: totals.total('copies'),
+      injected: totals.total('injected'),
+      delivered: totals.total('delivered'),
+      workers: { restarts: supervisor.restarts, stalled: supervisor.stalled },
+      memory: { size: this.arena.size, used: this.services.memory.heap.used },
+      queued: totals.queued() - ports.unsent,
       frames: { total, free },
     };
   }

@@ -3,7 +3,7 @@ import { FlowError, type FlowErrorType } from '../flow/errors.js';
 import { OutOfMemoryError } from '../memory/heap.js';
 import { SetupError, UsageError } from '../ports/errors.js';
 import type { LogLevel } from '../ports/port.js';
-import type { Aged } from './ageing.js';
+import type { Aged } from './actions/ageing.js';
 
 export type ThreadEvent =
   | { readonly type: 'ready'; readonly worker?: string }

@@ -1,5 +1,5 @@
 /**
- * Things that records name by a small number: compiled parts, forms and RSS settings. Equal ones are made once. One that
+ * Things that records name by a small number: compiled parts, shapes and RSS settings. Equal ones are made once. One that
  * nothing holds is kept as a spare, in case it is wanted again, until newer spares push it out and its number is reused.
  */
 import type { FlowError } from '../flow/errors.js';

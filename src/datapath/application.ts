@@ -108,7 +108,7 @@ export class InjectStage implements Stage {
       ring.release(copy);
     }
     context.kernels.add(context.worker + WorkerRecord.injected.offset, count);
-    context.tap.stamp(burst, count);
+    context.capture.stamp(burst, count);
     if (count > 0) this.sink.accept(count);
     return count;
   }

@@ -1,15 +1,15 @@
 import { libc, type Pointer, pointerInto } from '../linux/libc.js';
 import { Arena } from '../memory/arena.js';
+import { CapturePoint } from '../memory/capture.js';
 import { FrameCache } from '../memory/frame-cache.js';
 import { FramePool, HEADROOM } from '../memory/frame-pool.js';
 import { Drop, type DropReason, Extras, Flag, Packet } from '../memory/packet.js';
 import { ROOT, Root } from '../memory/root.js';
-import { TapPoint } from '../memory/tap.js';
 import { BURST, COPYING_BURST, LIST_CAPACITY, WorkerRecord } from '../memory/worker-record.js';
 import type { Log, PortContext } from '../ports/port.js';
+import { LiveCapture } from './capture.js';
 import type { WorkerTask } from './plan.js';
 import { type Finishing, type Kernels, Runtime } from './runtime.js';
-import { Tap } from './tap.js';
 
 const CLOCK_MONOTONIC = 1;
 
@@ -23,7 +23,7 @@ export class WorkerContext implements PortContext {
   readonly runtime: Runtime;
   readonly kernels: Kernels;
   readonly replaying: boolean;
-  readonly tap = new Tap(this);
+  readonly capture = new LiveCapture(this);
   private readonly timespec: Pointer;
 
   constructor(
@@ -114,18 +114,18 @@ export class WorkerContext implements PortContext {
 
   /** For packets that compiled code has dropped and counted. */
   discard(list: number, count: number): void {
-    this.tap.offer(TapPoint.drops, list, count);
+    this.capture.offer(CapturePoint.drops, list, count);
     this.frames.give(list, count);
   }
 
   dropArrival(list: number, reason: DropReason): void {
-    this.tap.stamp(list, 1);
+    this.capture.stamp(list, 1);
     this.drop(list, 1, reason);
   }
 
   drop(list: number, count: number, reason: DropReason): void {
     this.kernels.add(this.worker + WorkerRecord.drops.offset + Drop[reason] * 8, count);
-    this.tap.offer(TapPoint.drops, list, count, Drop[reason]);
+    this.capture.offer(CapturePoint.drops, list, count, Drop[reason]);
     this.frames.give(list, count);
   }
 }

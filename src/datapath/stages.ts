@@ -1,7 +1,8 @@
 /** A stage takes a burst from somewhere and gives it to a sink. A worker is a list of stages. */
+
+import { CapturePoint } from '../memory/capture.js';
 import { Ring } from '../memory/ring.js';
 import { Port, portRecord, ROOT, Root } from '../memory/root.js';
-import { TapPoint } from '../memory/tap.js';
 import { END_OF_TIME } from '../ports/pcap/receiver.js';
 import type { Receiver, TimedReceiver } from '../ports/port.js';
 import type { WorkerContext } from './context.js';
@@ -54,8 +55,8 @@ export class ReceiveStage<R extends Receiver = Receiver> implements Stage {
     else if (context.arena.get32(ROOT, Root.timed)) context.readClock();
     context.kernels.admit(context.worker, count, this.port, context.replaying ? 1 : 0);
     receiver.label?.(context.burst, count);
-    context.tap.stamp(context.burst, count);
-    context.tap.offer(TapPoint.input, context.burst, count);
+    context.capture.stamp(context.burst, count);
+    context.capture.offer(CapturePoint.input, context.burst, count);
     sink.accept(count);
     return count;
   }

@@ -4,12 +4,12 @@ import { CLAIM_OUTLET } from '../memory/worker-record.js';
 import type { TimedReceiver, Transmitter } from '../ports/port.js';
 import { attachReceiver, attachTransmitter } from '../ports/queues.js';
 import { Deliverer } from './application.js';
+import { CapturedOutput } from './capture.js';
 import type { WorkerContext } from './context.js';
 import { Link } from './link.js';
 import type { LinkHandle, PortPlan, TransmitRings, WorkerPlan } from './plan.js';
 import { Dispatcher, Pipeline, type Sink, Spreader } from './sinks.js';
 import { ReceiveStage, ReplayStage, RingStage, type Stage } from './stages.js';
-import { TappedOutput } from './tap.js';
 import { Detour, TrafficManager } from './traffic.js';
 
 interface Part {
@@ -84,7 +84,7 @@ export class WorkerPorts {
     if (output && 'link' in output) outputs[port] = linkFor(output.link);
     else if (output) {
       part.transmitter = attachTransmitter(context, port, output.transmitter);
-      outputs[port] = new TappedOutput(context.tap, part.transmitter);
+      outputs[port] = new CapturedOutput(context.capture, part.transmitter);
     }
     if (traffic === 'own') outputs[port] = part.manager = new TrafficManager(context, port, outputs[port]);
     else if (traffic) outputs[port] = new Detour(context, port, outputs[port], linkFor(traffic));

@@ -1,5 +1,5 @@
 import { FlowError, type FlowErrorType } from './errors.js';
-import type { Direction } from './place.js';
+import type { Direction } from './shape/place.js';
 import { suggest } from './suggest.js';
 
 export interface Directions {

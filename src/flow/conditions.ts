@@ -16,7 +16,7 @@ import type { GivenItem, ItemDefinition, ItemFields, Resolved } from './items/de
 import { isParts } from './items/definition.js';
 import { HARDWARE_ITEMS, ITEMS, type Item } from './items/index.js';
 import type { Scope } from './scope.js';
-import type { Field } from './shape.js';
+import type { Field } from './shape/match.js';
 import { suggest } from './suggest.js';
 
 export const MAX_ITEMS = 32;

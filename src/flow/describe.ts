@@ -9,9 +9,9 @@ import { TUNNEL_OFFLOAD_ACTIONS } from './actions/tunnel-offload.js';
 import type { ItemDefinition, Match } from './items/definition.js';
 import type { Item } from './items/index.js';
 import { ITEMS } from './items/index.js';
-import type { ActionOutline, ItemOutline, NamedSlot } from './outline.js';
-import type { Form, MatchShape } from './shape.js';
-import type { Reference } from './steps.js';
+import type { MatchShape, RuleShape } from './shape/match.js';
+import type { ActionOutline, ItemOutline, NamedSlot } from './shape/outline.js';
+import type { Reference } from './shape/steps.js';
 
 /** Says what the address in a slot stands for. */
 export type Identify = (kind: Reference['kind'], address: number) => unknown;
@@ -34,7 +34,7 @@ function matchAt({ method, keySize }: MatchShape, field: ItemOutline['fields'][0
   return isPrefix ? { spec, prefix: field.width - open.toString(2).length } : { spec, mask };
 }
 
-export function describePattern({ match, pattern }: Form, key: Buffer): Item[] {
+export function describePattern({ match, pattern }: RuleShape, key: Buffer): Item[] {
   if (match.indexing?.compares === false) return [];
   return pattern.entries.map(({ item, settings = {}, fields }) => {
     const definition = ITEMS.get(item) as ItemDefinition;
@@ -72,5 +72,5 @@ export const keyOfDescription = (description: unknown): string =>
   JSON.stringify(description, (_, value) => (typeof value === 'bigint' ? `${value}` : value));
 
 /** Without the actions that a rule's attributes imply. */
-export const actionNames = ({ list }: Form): string[] =>
+export const actionNames = ({ list }: RuleShape): string[] =>
   list.entries.flatMap(({ action }) => (ACTIONS.has(action) ? action : []));

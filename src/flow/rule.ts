@@ -1,18 +1,18 @@
-/** A rule as plain data, and its lowering to a form and values. Validation and creation both come through here. */
+/** A rule as plain data, and its lowering to a shape and values. Validation and creation both come through here. */
 
-import { ActionPlan } from './action-plan.js';
 import type { Action } from './actions/index.js';
 import type { IndirectName } from './actions/indirect.js';
 import { TUNNEL_OFFLOAD_ACTIONS } from './actions/tunnel-offload.js';
-import { actionSignature, implicitAction, noSuch } from './arguments.js';
 import { ATTRIBUTES, type Attributes, checkAttributes, checkKeys, directionOf } from './attributes.js';
 import { type Condition, readConditions, readItems } from './conditions.js';
 import { FlowError } from './errors.js';
 import type { Item } from './items/index.js';
 import { SOURCE_PORT, TUNNEL_ID } from './items/metadata.js';
-import { PatternPlan, patternSignature } from './pattern-plan.js';
+import { ActionPlan } from './plan/action-plan.js';
+import { actionSignature, implicitAction, noSuch } from './plan/arguments.js';
+import { PatternPlan, patternSignature } from './plan/pattern-plan.js';
 import { type Scope, tunnelKey } from './scope.js';
-import type { Form } from './shape.js';
+import type { RuleShape } from './shape/match.js';
 
 export interface Rule extends Attributes {
   pattern: readonly Item[];
@@ -38,9 +38,9 @@ export interface RuleDescription extends Rule {
   readonly table?: { id: number; index?: number; patternTemplate?: number; actionTemplate?: number };
 }
 
-/** What all rules of one form share. */
+/** What all rules of one shape share. */
 export interface RulePlan {
-  readonly form: Form;
+  readonly shape: RuleShape;
   readonly pattern: PatternPlan;
   readonly actions: ActionPlan;
 }
@@ -80,7 +80,7 @@ export function withImpliedActions<T>(
 }
 
 /** For actions that belong to no pattern. */
-export function actionsOnly({ shape: actions, outline: list }: ActionPlan): Form {
+export function actionsOnly({ shape: actions, outline: list }: ActionPlan): RuleShape {
   const { shape: match, outline: pattern } = new PatternPlan([], []);
   return { match, actions, pattern, list, ownPortOnly: false };
 }
@@ -90,7 +90,7 @@ function checkUserId(userId: number | bigint): void {
   throw new FlowError('attr', `a user id is a whole number of up to 64 bits, not ${userId}`, { field: 'userId' });
 }
 
-/** Remembers the plans of the forms that it has met, and starts afresh when they are more than `room` allows. */
+/** Remembers the plans of the shapes that it has met, and starts afresh when they are more than `room` allows. */
 export class RuleLowering {
   private readonly plans = new Map<string, RulePlan>();
 
@@ -141,7 +141,7 @@ export class RuleLowering {
       );
       const pattern = actionPlan.passthru ? new PatternPlan(items, conditions, true) : first;
       plan = {
-        form: {
+        shape: {
           match: pattern.shape,
           actions: actionPlan.shape,
           pattern: pattern.outline,

@@ -1,6 +1,6 @@
 /** What a rule is checked against. */
 import type { Header, StoredField } from '../protocol/header.js';
-import type { Direction } from './place.js';
+import type { Direction } from './shape/place.js';
 
 export const TUNNEL_TYPES = ['vxlan', 'gre', 'nvgre', 'geneve'] as const;
 export type TunnelType = (typeof TUNNEL_TYPES)[number];

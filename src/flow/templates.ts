@@ -2,7 +2,7 @@
 import type { PartialAction } from './actions/index.js';
 import type { Attributes, Directions } from './attributes.js';
 import type { Item } from './items/index.js';
-import type { TableHash } from './shape.js';
+import type { TableHash } from './shape/match.js';
 
 export const INSERTIONS = ['pattern', 'index', 'index_with_pattern'] as const;
 export const TABLE_HASHES = ['default', 'linear', 'crc32', 'crc16'] as const;

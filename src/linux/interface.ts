@@ -2,7 +2,7 @@
 import { constants, readFileSync } from 'node:fs';
 import { bytes, layout, type Member } from '../memory/layout.js';
 import { check, libc, O_CLOEXEC, pack, pointerTo, SystemError, unpack } from './libc.js';
-import { readLinks } from './rtnetlink.js';
+import { readLinks } from './netlink/rtnetlink.js';
 
 export const IFNAMSIZ = 16;
 export const Ifreq = layout({ name: bytes(IFNAMSIZ), value: 'u64', rest: bytes(16) });

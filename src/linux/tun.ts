@@ -2,8 +2,8 @@
 import { constants, fstatSync, readFileSync, statSync } from 'node:fs';
 import { IFNAMSIZ, Ifreq, INTERFACE_CONSTANTS, inNamespace, type Link, readLink } from './interface.js';
 import { check, libc, O_CLOEXEC, O_NONBLOCK, pack, SystemError } from './libc.js';
-import { Netlink, parseAttributes } from './netlink.js';
-import { LinkMessage, RTNETLINK_CONSTANTS } from './rtnetlink.js';
+import { LinkMessage, RTNETLINK_CONSTANTS } from './netlink/rtnetlink.js';
+import { Netlink, parseAttributes } from './netlink/socket.js';
 
 export const TUN_CONSTANTS = {
   TUNSETIFF: 0x400454ca,

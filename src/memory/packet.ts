@@ -88,7 +88,7 @@ export const Flag = {
   colored: 64,
   /** It was cut from a larger TCP packet, and its checksums are still known to be right. So it may be joined again. */
   segment: 128,
-  /** See compile/usual.ts. */
+  /** See compile/packet/usual.ts. */
   usualTcp: 256,
   usualUdp: 512,
   /** During a visit to a group: it is a fragment that hides what some table needs to see. */

@@ -23,7 +23,7 @@ export const Port = layout({
   claims: 'u32',
   /** Its `Scheduler`, or 0 if it has never had a tree. */
   scheduler: 'u32',
-  /** The low 32 bits of the next rule id. Application threads add to it: see control/rule-ids.ts. */
+  /** The low 32 bits of the next rule id. Application threads add to it: see control/rules/rule-ids.ts. */
   nextRuleId: onNewLine('u32'),
   ruleIdsSeen: onNewLine('f64'),
 });
@@ -38,7 +38,7 @@ export const PortGroups = layout({
 });
 
 /** Where the rules of one configuration begin. A worker takes one for a whole burst, so a new one replaces it in one store. */
-export const Rulebook = layout({
+export const Ruleset = layout({
   /** Group 0 of the switch. */
   transfer: 'u32',
   /** How many tables each stage has. A stage with none is skipped. */
@@ -53,8 +53,8 @@ export const Root = layout({
   phase: 'u32',
   /** Grows with each change to the workers' parts, before any record names a new one. */
   parts: 'u32',
-  /** The `Rulebook` that is in force. */
-  rulebook: 'u32',
+  /** The `Ruleset` that is in force. */
+  ruleset: 'u32',
   /** Grows when a port is attached or detached. */
   portChanges: 'u32',
 
@@ -70,8 +70,8 @@ export const Root = layout({
   oneAtATime: 'u32',
   /** Grows when a replay's input has ended, and the schedulers are to send what they hold. */
   flushes: 'u32',
-  /** The `TapRecord`, while a capture runs. */
-  tap: 'u32',
+  /** The `CaptureRecord`, while a capture runs. */
+  capture: 'u32',
   /** The tables of protocol/crc.ts. */
   crc32: bytes(1024, 4),
   crc32c: bytes(1024, 4),

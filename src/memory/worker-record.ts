@@ -89,8 +89,8 @@ export const WorkerRecord = layout({
   undecided: 'u32',
   /** How many IPv4 identifications it has given out. */
   identifications: 'u32',
-  /** The `Rulebook` that the burst goes by. */
-  rulebook: 'u32',
+  /** The `Ruleset` that the burst goes by. */
+  ruleset: 'u32',
   /** The group that the batch is in. */
   group: 'u32',
   /** Takes what was read only to bring it into the cache. */

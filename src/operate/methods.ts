@@ -2,11 +2,11 @@
 
 import { type CaptureOptions, type Forwarder, type Item, SetupError } from '../api/index.js';
 import { choicesAfter } from '../command/completion.js';
-import { parsePattern } from '../command/pattern.js';
 import { sampleFrame } from '../command/samples.js';
 import { runScript, type ScriptProblem } from '../command/script.js';
 import { type Session, sessionOf } from '../command/session.js';
-import { CommandError, Words } from '../command/words.js';
+import { parsePattern } from '../command/syntax/pattern.js';
+import { CommandError, Words } from '../command/syntax/words.js';
 import { CaptureLease } from './capture-lease.js';
 
 export interface Outcome {

@@ -2,7 +2,7 @@
 
 import { NullTransmitter } from './null.js';
 import { type CaptureHandle, CaptureReceiver } from './pcap/receiver.js';
-import { type TapeHandle, TapeReceiver } from './pcap/tape.js';
+import { type RecordingHandle, RecordingReceiver } from './pcap/recording.js';
 import { CaptureTransmitter, type OutputHandle } from './pcap/transmitter.js';
 import type { PortContext, Receiver, Transmitter } from './port.js';
 import type { TapHandle } from './tap/handle.js';
@@ -12,7 +12,7 @@ import type { XdpHandle } from './xdp/handle.js';
 import { XdpReceiver } from './xdp/receiver.js';
 import { XdpTransmitter } from './xdp/transmitter.js';
 
-export type ReceiverHandle = TapHandle | XdpHandle | CaptureHandle | TapeHandle;
+export type ReceiverHandle = TapHandle | XdpHandle | CaptureHandle | RecordingHandle;
 export type TransmitterHandle = TapHandle | XdpHandle | OutputHandle | { readonly type: 'null' };
 
 export function attachReceiver(context: PortContext, port: number, handle: ReceiverHandle): Receiver {
@@ -23,8 +23,8 @@ export function attachReceiver(context: PortContext, port: number, handle: Recei
       return new XdpReceiver(context, port, handle);
     case 'capture':
       return new CaptureReceiver(context, handle);
-    case 'tape':
-      return new TapeReceiver(context, handle);
+    case 'recording':
+      return new RecordingReceiver(context, handle);
   }
 }
 

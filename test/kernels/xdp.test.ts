@@ -1,7 +1,7 @@
 import { spawnSync } from 'node:child_process';
 import { expect, test } from 'vitest';
-import { hostUse } from '../../src/linux/host-use.js';
 import { cardRingSize, readLink } from '../../src/linux/interface.js';
+import { hostUse } from '../../src/linux/netlink/host-use.js';
 import { ADDRESSES, MACS } from '../../tools/lab.js';
 import { start, WEIR } from '../support/cli.js';
 import { expectPing, expectTransfer, openLab } from '../support/hosts.js';

@@ -75,7 +75,7 @@ export function eachPreemption(scenario) {
 /** Gives a rig's worker the code of a rule's actions with a step before each write. The import for copies carries the call. */
 export async function watchActions(rig, id) {
   const { rules } = rig.controller.engine;
-  const { actions, actionSlot } = rules.formOf(rules.get(0, id));
+  const { actions, actionSlot } = rules.shapeOf(rules.get(0, id));
   const [assembler, features] = [await wabt(), { threads: true }];
   const text = assembler
     .readWasm(actionPart(actions), features)

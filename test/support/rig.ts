@@ -43,7 +43,7 @@ class DirectConnection extends Connection {
   }
 
   override ring() {
-    while (this.controller.engine.serve()) this.controller.engine.workshop.tidy();
+    while (this.controller.engine.serve()) this.controller.engine.memory.tidy();
   }
 }
 
@@ -183,10 +183,10 @@ export class Rig {
 
   /** As the control thread does once the rules have been left alone. Returns whether group 0 has a tree. */
   growTrees(direction = 'ingress') {
-    const { workshop, rules } = this.controller.engine;
-    while (workshop.doChores(Number.POSITIVE_INFINITY));
+    const { memory, rules } = this.controller.engine;
+    while (memory.runTasks(Number.POSITIVE_INFINITY));
     return (
-      workshop.arena.get32(
+      memory.arena.get32(
         rules.groups.all.find((group) => group.direction === direction).record,
         GroupRecord.quickTables,
       ) > 0

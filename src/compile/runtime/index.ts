@@ -1,7 +1,7 @@
 import { ModuleBuilder } from '../../wasm/module.js';
-import { ENTROPY, encapsulationHash } from '../flow-hash.js';
-import { defineHashKey } from '../key-hash.js';
-import { Position } from '../position.js';
+import { defineHashKey } from '../match/key-hash.js';
+import { ENTROPY, encapsulationHash } from '../packet/flow-hash.js';
+import { Position } from '../packet/position.js';
 import { definePipeline } from './pipeline.js';
 import { definePortKernels } from './port-kernels.js';
 import { defineRouting } from './routing.js';

@@ -4,7 +4,7 @@ import { Outlet, WorkerRecord } from '../../memory/worker-record.js';
 import { type I32, type I64, load32, load64, max } from '../../wasm/expression.js';
 import type { FunctionBuilder, Label, Local } from '../../wasm/function.js';
 import { load128 } from '../../wasm/vector.js';
-import { wireLength } from '../metadata.js';
+import { wireLength } from '../packet/metadata.js';
 
 export const burstOf = (worker: I32): I32 => worker.add(WorkerRecord.burst.offset);
 

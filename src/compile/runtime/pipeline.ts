@@ -4,17 +4,17 @@
  */
 
 import { GroupRecord, List, NO_RULE, NO_RULE_SINCE_PASSTHRU, RuleRecord, TableRecord } from '../../classify/records.js';
-import type { Direction } from '../../flow/place.js';
+import type { Direction } from '../../flow/shape/place.js';
 import { get, put, tally } from '../../memory/access.js';
 import { Extras, Flag, Packet, Stage } from '../../memory/packet.js';
-import { Port, ROOT, Root, Rulebook } from '../../memory/root.js';
+import { Port, ROOT, Root, Ruleset } from '../../memory/root.js';
 import { PortCounters, WorkerRecord } from '../../memory/worker-record.js';
 import { atomicLoad32, type I32, i32, load32, select } from '../../wasm/expression.js';
 import type { Callee, FunctionBuilder, Label } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { load128, splat32 } from '../../wasm/vector.js';
-import { packetAt, setWinner, winnerAt } from '../key.js';
-import { extrasOf, firstGroup, markDropped, portAt } from '../metadata.js';
+import { packetAt, setWinner, winnerAt } from '../match/key.js';
+import { extrasOf, firstGroup, markDropped, portAt } from '../packet/metadata.js';
 import { burstOf, eachPacket, surveyBurst } from './lists.js';
 
 /** `fallback` is for the packets that the ingress rules gave no queue. */
@@ -22,7 +22,7 @@ type Step = Direction | 'fallback';
 
 const FIRST_GROUP: Record<Step, (book: I32, packet: I32) => I32> = {
   fallback: (book, packet) => firstGroup(book, get(packet, Packet.rxPort), 'fallback'),
-  transfer: (book) => get(book, Rulebook.transfer),
+  transfer: (book) => get(book, Ruleset.transfer),
   ingress: (book, packet) => firstGroup(book, get(packet, Packet.rxPort), 'ingress'),
   egress: (book, packet) => firstGroup(book, get(packet, Packet.txPort), 'egress'),
 };
@@ -97,7 +97,7 @@ function defineVisit(module: ModuleBuilder, installParts: Callee, visited?: Call
       });
     });
     catchUp();
-    f.if(get(ROOT, Root.tap), () => noteRules(f, worker, group, stop));
+    f.if(get(ROOT, Root.capture), () => noteRules(f, worker, group, stop));
     if (visited) f.for(worker, stop, 4, (at) => f.call(visited, packetAt(at), winnerAt(at)));
     const place = f.let('place', worker);
     f.while(place.lt(stop), () => {
@@ -194,10 +194,10 @@ export function definePipeline(module: ModuleBuilder, installParts: Callee, visi
   const followJumps = defineFollowJumps(module, visit);
 
   module.function('applyRules', ['worker', 'count'], (f, worker, count) => {
-    const book = f.let('book', atomicLoad32(ROOT, Root.rulebook.offset));
+    const book = f.let('book', atomicLoad32(ROOT, Root.ruleset.offset));
     const isFresh = f.let('isFresh', get(worker, WorkerRecord.fresh));
     const rules = (step: Step): void =>
-      f.if(get(book, Rulebook[`${step}Tables`]), () => {
+      f.if(get(book, Ruleset[`${step}Tables`]), () => {
         const groupOf = (packet: I32): I32 =>
           select(inStages(packet, ...STAGES[step]), FIRST_GROUP[step](book, packet), 0);
         f.if(
@@ -219,7 +219,7 @@ export function definePipeline(module: ModuleBuilder, installParts: Callee, visi
         put(f, worker, WorkerRecord.alike, 0);
       });
     put(f, worker, WorkerRecord.count, count);
-    put(f, worker, WorkerRecord.rulebook, book);
+    put(f, worker, WorkerRecord.ruleset, book);
     for (const word of [WorkerRecord.fresh, WorkerRecord.alike, WorkerRecord.passed]) put(f, worker, word, 0);
     for (const step of ['transfer', 'ingress', 'fallback'] as const) rules(step);
     enqueueBurst(f, worker);

@@ -5,13 +5,13 @@ import { HEADROOM, STAGGER, STANDARD_FRAME } from '../../memory/frame-pool.js';
 import { CACHE_LINE } from '../../memory/layout.js';
 import { Packet } from '../../memory/packet.js';
 import { PortCounters } from '../../memory/worker-record.js';
-import { TapeRecord } from '../../ports/pcap/tape.js';
+import { Recording } from '../../ports/pcap/recording.js';
 import { type I32, i32, load32, max } from '../../wasm/expression.js';
 import type { FunctionBuilder } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { load128, splat32 } from '../../wasm/vector.js';
-import { sumBytes } from '../checksums.js';
-import { wireLength } from '../metadata.js';
+import { sumBytes } from '../packet/checksums.js';
+import { wireLength } from '../packet/metadata.js';
 import { eachPacket } from './lists.js';
 import { countersAt } from './pipeline.js';
 
@@ -62,17 +62,17 @@ export function definePortKernels(module: ModuleBuilder): void {
     return low.or(high.shl(16)).not();
   });
 
-  module.function('playTape', ['list', 'count', 'record'], (f, list, count, record) => {
+  module.function('playRecording', ['list', 'count', 'record'], (f, list, count, record) => {
     eachPacket(f, list, count, (packet) => {
-      const length = f.let('length', get(record, TapeRecord.length));
+      const length = f.let('length', get(record, Recording.length));
       const data = f.let('data', get(packet, Packet.buffer).add(HEADROOM));
 
       f.if(length.le(STANDARD_FRAME - STAGGER), () => data.increase(packet.and(STAGGER - CACHE_LINE)));
-      copyLines(f, data, f.let('bytes', record.add(TapeRecord.bytes.offset)), length);
+      copyLines(f, data, f.let('bytes', record.add(Recording.bytes.offset)), length);
       put(f, packet, Packet.data, data);
       put(f, packet, Packet.length, length);
-      put(f, packet, Packet.missing, get(record, TapeRecord.missing));
-      record.set(get(record, TapeRecord.next));
+      put(f, packet, Packet.missing, get(record, Recording.missing));
+      record.set(get(record, Recording.next));
     });
     return record;
   });

@@ -10,10 +10,10 @@ import { type I32, load32, select } from '../../wasm/expression.js';
 import type { FunctionBuilder } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
 import { load128 } from '../../wasm/vector.js';
-import { symmetricHash } from '../flow-hash.js';
-import { portAt, wireLength } from '../metadata.js';
-import { Position } from '../position.js';
-import { recogniseUsual } from '../usual.js';
+import { symmetricHash } from '../packet/flow-hash.js';
+import { portAt, wireLength } from '../packet/metadata.js';
+import { Position } from '../packet/position.js';
+import { recogniseUsual } from '../packet/usual.js';
 import { burstOf, copyList, eachPacket, outletAt, sortBurst, surveyBurst } from './lists.js';
 import { countersAt } from './pipeline.js';
 

@@ -26,7 +26,7 @@ import {
 import { type I32, type I64, i32, load32, max, min, select } from '../../wasm/expression.js';
 import type { FunctionBuilder, Label, Local } from '../../wasm/function.js';
 import { ModuleBuilder } from '../../wasm/module.js';
-import { wireLength } from '../metadata.js';
+import { wireLength } from '../packet/metadata.js';
 import { defineEnqueue, discard, leafAt, recount, takeFirst } from './leaves.js';
 import { defineMarking } from './marking.js';
 import { bandAt, defineNodes, firstAlarm, hasTrait, type NodeFunctions, setAlarm } from './nodes.js';

@@ -16,7 +16,7 @@ import {
 import { type I32, i32, load32, select } from '../../wasm/expression.js';
 import type { Callee, FunctionBuilder } from '../../wasm/function.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
-import { drawRandom, type Subject, wireLength } from '../metadata.js';
+import { drawRandom, type Subject, wireLength } from '../packet/metadata.js';
 import { eachPacket } from '../runtime/lists.js';
 import { bandAt, hasTrait } from './nodes.js';
 import { eachOf } from './shapers.js';

@@ -8,8 +8,8 @@ import { sctp, tcp } from '../../protocol/headers/transport.js';
 import { MARKINGS } from '../../qos/scheduler-records.js';
 import { type I32, i32 } from '../../wasm/expression.js';
 import type { ModuleBuilder } from '../../wasm/module.js';
-import { readBits, writeBits } from '../fields.js';
-import { type ListContext, PacketEditor } from '../packet-editor.js';
+import { type ListContext, PacketEditor } from '../actions/packet-editor.js';
+import { readBits, writeBits } from '../packet/fields.js';
 import { eachPacket } from '../runtime/lists.js';
 
 const CONGESTION_EXPERIENCED = 3;

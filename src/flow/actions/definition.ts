@@ -4,9 +4,9 @@ import type { Layer } from '../../protocol/catalogue.js';
 import type { Format } from '../../protocol/header.js';
 import type { ValueType } from '../../protocol/values.js';
 import type { ValueOf } from '../items/definition.js';
-import type { Direction } from '../place.js';
 import type { ObjectKind, Policy, Scope, SharedAction } from '../scope.js';
-import type { Branch, Fate, Reference, Slot, Step } from '../steps.js';
+import type { Direction } from '../shape/place.js';
+import type { Branch, Fate, Reference, Slot, Step } from '../shape/steps.js';
 
 interface Common {
   /** The library lets it be left out, and then it is 0, or empty, or the first choice. */

@@ -1,7 +1,7 @@
 /** The actions that colour packets, and act on the colour. */
 
 import { COLORS, Flag } from '../../memory/packet.js';
-import type { Step } from '../steps.js';
+import type { Step } from '../shape/steps.js';
 import { defineAction, idOf, optional, uint, word } from './definition.js';
 
 const setColor = (value: number): Step => ({

@@ -8,7 +8,7 @@ import {
   ValueError,
   writeBytes,
 } from '../../protocol/values.js';
-import { FIELD_IDS, type FieldId, placeOf, type Selection, widthOf } from '../field-ids.js';
+import { FIELD_IDS, type FieldId, placeOf, type Selection, widthOf } from '../headers/field-ids.js';
 import { type ArgumentsOf, defineAction, HEX, optional, uint, word } from './definition.js';
 
 const MAX_WIDTH = 128;

@@ -1,7 +1,7 @@
 import { ANY_IP } from '../../protocol/catalogue.js';
 import { parseHex, toHex, ValueError } from '../../protocol/values.js';
-import { DEFAULT_RSS_KEY, hashChoices, RSS_TYPES, type RssType } from '../rss.js';
-import type { HashFunction } from '../steps.js';
+import { DEFAULT_RSS_KEY, hashChoices, RSS_TYPES, type RssType } from '../headers/rss-inputs.js';
+import type { HashFunction } from '../shape/steps.js';
 import { type ArgumentsOf, defineAction, HEX, optional, uint, word } from './definition.js';
 
 const MAX_KEY = 128;

@@ -7,11 +7,11 @@ import { ipv6 } from '../../protocol/headers/ipv6.js';
 import { udp } from '../../protocol/headers/transport.js';
 import { vxlan } from '../../protocol/headers/vxlan.js';
 import { getBits, ValueError } from '../../protocol/values.js';
-import { type BuiltHeaders, buildHeaders, MAX_ENCAPSULATION } from '../header-builder.js';
-import type { HeaderLayout } from '../header-reader.js';
-import { describeHeaders, describeLengths, layoutOf } from '../header-reader.js';
+import { type BuiltHeaders, buildHeaders, MAX_ENCAPSULATION } from '../headers/builder.js';
+import type { HeaderLayout } from '../headers/reader.js';
+import { describeHeaders, describeLengths, layoutOf } from '../headers/reader.js';
 import type { Item } from '../items/index.js';
-import type { Encapsulation } from '../steps.js';
+import type { Encapsulation } from '../shape/steps.js';
 import {
   type ActionDefinition,
   type BufferParameter,

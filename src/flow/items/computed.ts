@@ -1,10 +1,10 @@
 /** The items that work something out from the whole packet. */
 
 import { allOnes } from '../../protocol/values.js';
-import { FIELD_IDS, type FieldId, placeOf } from '../field-ids.js';
-import type { Place } from '../place.js';
+import { FIELD_IDS, type FieldId, placeOf } from '../headers/field-ids.js';
 import type { Scope } from '../scope.js';
-import type { Comparison, Computation, ComputedField } from '../shape.js';
+import type { Comparison, Computation, ComputedField } from '../shape/match.js';
+import type { Place } from '../shape/place.js';
 import type { GivenItem, Match } from './definition.js';
 import { defineItem, oneOf, type Resolved, setting } from './definition.js';
 

@@ -5,7 +5,7 @@ import type { Format, Header, HeaderPart } from '../../protocol/header.js';
 import type { Value, ValueType } from '../../protocol/values.js';
 import type { FlowErrorType } from '../errors.js';
 import type { FlexMode, ObjectKind, Scope } from '../scope.js';
-import type { Field, Guard } from '../shape.js';
+import type { Field, Guard } from '../shape/match.js';
 
 /**
  * A plain value matches exactly, like testpmd's `is`. If no field of an item has a plain value, a `mask` or a `prefix`,

@@ -1,8 +1,8 @@
 /** The items for facts about a packet that are not in its bytes. */
 
 import { Color, Flag, FROM_APPLICATION, QuotaState, TAGS } from '../../memory/packet.js';
-import type { Metadata } from '../place.js';
-import type { Guard, MetadataField } from '../shape.js';
+import type { Guard, MetadataField } from '../shape/match.js';
+import type { Metadata } from '../shape/place.js';
 import type { Match } from './definition.js';
 import { defineItem, setting } from './definition.js';
 

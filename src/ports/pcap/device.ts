@@ -18,7 +18,7 @@ import type { ReceiverHandle } from '../queues.js';
 import type { PcapSpec } from '../spec.js';
 import { CaptureError, CaptureReader, CutOffError } from './reader.js';
 import { advance, type CaptureHandle, readerFor } from './receiver.js';
-import { recordTape } from './tape.js';
+import { makeRecording } from './recording.js';
 import type { OutputHandle } from './transmitter.js';
 import { fileHeader, formatFor } from './writer.js';
 
@@ -179,9 +179,9 @@ export class PcapDevice implements Device {
       for (const reel of reels.splice(0)) heap.free(reel);
     };
     try {
-      const tape = recordTape(heap, reader, () => advance(reader, capture.path, log), reels);
-      if (tape.first === 0) throw new SetupError(`${capture.path} has no packets to loop`);
-      return [tape];
+      const recording = makeRecording(heap, reader, () => advance(reader, capture.path, log), reels);
+      if (recording.first === 0) throw new SetupError(`${capture.path} has no packets to loop`);
+      return [recording];
     } catch (error) {
       if (error instanceof OutOfMemoryError)
         throw new SetupError(`${capture.path} is too large to loop: ${error.message}`);

@@ -2,9 +2,9 @@
 import { release } from 'node:os';
 import { driverName, readChannels, readLink, receiveOffloads } from '../../linux/interface.js';
 import { SystemError } from '../../linux/libc.js';
+import type { LinkRecord } from '../../linux/netlink/rtnetlink.js';
 import { raiseLockLimit } from '../../linux/pages.js';
-import type { LinkRecord } from '../../linux/rtnetlink.js';
-import type { AttachMode } from '../../linux/xdp-program.js';
+import type { AttachMode } from '../../linux/xdp/program.js';
 import { OutOfMemoryError } from '../../memory/heap.js';
 import { SetupError } from '../errors.js';
 

@@ -1,7 +1,7 @@
 /** Puts the XDP program on an interface, in the fastest mode in which its sockets will receive. */
 import { SystemError } from '../../linux/libc.js';
-import type { LinkRecord } from '../../linux/rtnetlink.js';
-import { type AttachMode, XdpProgram } from '../../linux/xdp-program.js';
+import type { LinkRecord } from '../../linux/netlink/rtnetlink.js';
+import { type AttachMode, XdpProgram } from '../../linux/xdp/program.js';
 import { SetupError } from '../errors.js';
 import type { XdpSpec } from '../spec.js';
 import { explainRefusal } from './advice.js';

@@ -1,6 +1,4 @@
 import { suggest } from '../../flow/suggest.js';
-import { busyPollWarnings, preferBusyPolling } from '../../linux/busy-poll.js';
-import { hostUse } from '../../linux/host-use.js';
 import {
   cardRingSize,
   driverName,
@@ -13,9 +11,11 @@ import {
   setUp,
 } from '../../linux/interface.js';
 import { libc, SystemError } from '../../linux/libc.js';
+import { hostUse } from '../../linux/netlink/host-use.js';
+import { type LinkRecord, readLinks } from '../../linux/netlink/rtnetlink.js';
 import { raiseLockLimit } from '../../linux/pages.js';
-import { type LinkRecord, readLinks } from '../../linux/rtnetlink.js';
-import type { XdpProgram } from '../../linux/xdp-program.js';
+import { busyPollWarnings, preferBusyPolling } from '../../linux/xdp/busy-poll.js';
+import type { XdpProgram } from '../../linux/xdp/program.js';
 import { STANDARD_FRAME } from '../../memory/frame-pool.js';
 import { PAGE } from '../../memory/layout.js';
 import type { Device, DeviceContext, LinkReport, Queues } from '../device.js';

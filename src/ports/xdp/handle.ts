@@ -2,7 +2,7 @@
  * What the two halves of an AF_XDP socket have in common. Different workers may own them: the RX and fill rings, and the
  * TX and completion rings. A frame in any ring is marked as lent, so that it can be found again when the socket closes.
  */
-import { XDP_CONSTANTS, type XdpRings } from '../../linux/xdp-socket.js';
+import { XDP_CONSTANTS, type XdpRings } from '../../linux/xdp/socket.js';
 import type { Arena } from '../../memory/arena.js';
 import { type FrameClass, FramePool, HEADROOM, staggerOf } from '../../memory/frame-pool.js';
 import { PAGE } from '../../memory/layout.js';

@@ -1,5 +1,5 @@
 /** A socket's RX and fill rings. */
-import { Descriptor, kickReceive, XdpRing } from '../../linux/xdp-socket.js';
+import { Descriptor, kickReceive, XdpRing } from '../../linux/xdp/socket.js';
 import { MOST_AT_ONCE } from '../../memory/frame-cache.js';
 import { STANDARD_FRAME } from '../../memory/frame-pool.js';
 import { PAGE } from '../../memory/layout.js';

@@ -1,7 +1,7 @@
 /** A socket on every queue of an interface, and the memory that they take. */
 import { SystemError } from '../../linux/libc.js';
 import { preferHugePages, restorePages } from '../../linux/pages.js';
-import { type Umem, XDP_CONSTANTS, XdpSocket, type XdpSocketOptions } from '../../linux/xdp-socket.js';
+import { type Umem, XDP_CONSTANTS, XdpSocket, type XdpSocketOptions } from '../../linux/xdp/socket.js';
 import { type Arena, nap } from '../../memory/arena.js';
 import { createPrivateFrames, type FrameClass, FramePool, HEADROOM } from '../../memory/frame-pool.js';
 import { PAGE } from '../../memory/layout.js';

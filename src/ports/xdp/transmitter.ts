@@ -1,6 +1,6 @@
 /** A socket's TX and completion rings. */
 import { Errno, errno } from '../../linux/libc.js';
-import { Descriptor, kickTransmit, XdpRing } from '../../linux/xdp-socket.js';
+import { Descriptor, kickTransmit, XdpRing } from '../../linux/xdp/socket.js';
 import type { Arena } from '../../memory/arena.js';
 import { MOST_AT_ONCE } from '../../memory/frame-cache.js';
 import { STANDARD_FRAME } from '../../memory/frame-pool.js';

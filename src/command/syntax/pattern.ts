@@ -1,0 +1,126 @@
+/** Reads and prints a pattern. The grammar follows from the definitions of the items. */
+
+import { ItemReader } from '../../flow/conditions.js';
+import type { BytesType, ItemDefinition, Match } from '../../flow/items/definition.js';
+import { isParts } from '../../flow/items/definition.js';
+import { HARDWARE_ITEMS, ITEMS, type Item } from '../../flow/items/index.js';
+import { allOnes, formatValue, parseHex, toHex, type Value, type ValueType } from '../../protocol/values.js';
+import type { Buffers } from './buffers.js';
+import { readBuffer } from './buffers.js';
+import { joinWords, uintType, type Words } from './words.js';
+
+const QUALIFIERS = ['is', 'spec', 'last', 'mask', 'prefix'] as const;
+const SLASH = ['/'];
+const FIELD_NAMES = new Map([...ITEMS.values()].map((item) => [item, Object.keys(item.fields)]));
+
+type Fields = Record<string, Match<Value>>;
+
+function parseField(words: Words, field: ValueType | BytesType, name: string, item: Fields): void {
+  const qualifier = words.keyword(QUALIFIERS);
+  const earlier: Match<Value> | undefined = item[name];
+  if (qualifier === 'is' && !isParts(earlier)) {
+    if ('width' in field) words.fill(item, name, field);
+    else item[name] = words.bytes(field.format, name);
+    return;
+  }
+  const value =
+    qualifier === 'prefix'
+      ? words.value(uintType(16), 'prefix')
+      : 'width' in field
+        ? words.value(field, name)
+        : words.bytes(field.format, name);
+  const full = 'width' in field ? allOnes(field.width) : undefined;
+  const parts: Exclude<Match<Value>, Value> = isParts(earlier)
+    ? earlier
+    : earlier === undefined
+      ? {}
+      : { spec: earlier, mask: full };
+  if (qualifier === 'spec' || qualifier === 'last') parts[qualifier] = value;
+  else if (qualifier === 'prefix') Object.assign(parts, { prefix: Number(value), mask: undefined });
+  else if (qualifier === 'mask') Object.assign(parts, { prefix: undefined, mask: value });
+  else Object.assign(parts, { prefix: undefined, mask: full, spec: value });
+  item[name] = parts;
+}
+
+/** The items whose words do not follow from their fields. Each takes what it can, and says whether it took anything. */
+const IRREGULAR: Record<string, (words: Words, item: Fields, buffers: Buffers) => unknown> = {
+  ecpri: (words, item) => words.accept(['common']) && typeOf(words, 'ecpri', item, true),
+  l2tpv2: (words, item) => typeOf(words, 'l2tpv2', item),
+  flex(words, item, buffers) {
+    const name = words.accept(['item', 'pattern', 'pattern_hex']);
+    if (name === 'pattern_hex') parseField(words, { format: 'hex' }, 'pattern', item);
+    if (name !== 'item' && name !== 'pattern') return name;
+    const qualifier = words.keyword(['is', 'spec', 'mask']);
+    const id = words.number(uintType(16), name);
+    if (name === 'item') item.handle = qualifier === 'mask' ? (item.handle ?? id) : id;
+    else if (buffers.has(`flex_pattern ${id}`)) item.pattern = readBuffer(buffers, 'flex_pattern', id) as Match<Value>;
+    else words.fail(`there is no flex pattern ${id}: "set flex_pattern" must come first`, words.at - 1);
+    return true;
+  },
+};
+
+/** `type WORD`, with no qualifier between. */
+function typeOf(words: Words, name: string, item: Fields, required = false): boolean {
+  const type = ITEMS.get(name)?.fields.type as ValueType;
+  if (!required && (words.peek !== 'type' || QUALIFIERS.includes(words.all[words.at + 1] as never))) return false;
+  words.expect('type');
+  item.type = words.value(type);
+  return true;
+}
+
+function parseItem(words: Words, buffers: Buffers, terminator: string): Item {
+  const refusal = HARDWARE_ITEMS.get(words.peek ?? '');
+  if (refusal) words.fail(refusal.about);
+  const definition = ITEMS.get(words.keyword(ITEMS, 'item')) as ItemDefinition;
+  const item: Fields = { item: definition.name };
+  const irregular = IRREGULAR[definition.name];
+  // testpmd lets a routing header follow ipv6 without a slash.
+  while (!words.accept(SLASH) && !(definition.name === 'ipv6' && words.peek === 'ipv6_routing_ext')) {
+    if (irregular?.(words, item, buffers)) continue;
+    const isUnnamed = definition.unnamed && QUALIFIERS.includes(words.peek as never);
+    const name = isUnnamed ? definition.unnamed : words.accept(FIELD_NAMES.get(definition) as string[]);
+    if (name) parseField(words, definition.fields[name], name, item);
+    else if (words.peek === terminator || ITEMS.has(words.peek ?? ''))
+      words.fail(`expected "/" before "${words.peek}"`);
+    else words.unexpected(`${definition.name} field`);
+  }
+  for (const name in item)
+    words.lacksMasks ||= isParts(item[name]) && item[name].mask === undefined && item[name].prefix === undefined;
+  return item as unknown as Item;
+}
+
+/** Reads `item / item / ... / end`. */
+export function parsePattern(words: Words, buffers: Buffers, terminator = 'end'): Item[] {
+  const pattern: Item[] = [];
+  const ending = [terminator];
+  words.items.length = 0;
+  while (!words.accept(ending)) {
+    words.items.push(words.at);
+    pattern.push(parseItem(words, buffers, terminator));
+  }
+  return pattern;
+}
+
+/** Bytes are always printed in hexadecimal, because text may have spaces. */
+function printField(name: string, field: ValueType | BytesType, match: Match<Value>): string[] {
+  const word = name === 'pattern' ? 'pattern_hex' : name === 'handle' ? 'item' : name;
+  const print = (qualifier: string, value: Value): string => {
+    if (qualifier === 'prefix') return `${value}`;
+    if ('width' in field) return formatValue(field, value, qualifier === 'mask' || /type$|protocol|flags/.test(name));
+    return `0x${toHex(field.format === 'text' && typeof value === 'string' ? Buffer.from(value) : parseHex(value))}`;
+  };
+  const parts: Record<string, Value | undefined> = isParts(match) ? match : { is: match };
+  return QUALIFIERS.flatMap((qualifier) =>
+    parts[qualifier] === undefined ? [] : `${word} ${qualifier} ${print(qualifier, parts[qualifier])}`,
+  );
+}
+
+export function printItem(item: Item): string {
+  const { definition, fields: given } = new ItemReader(item, 0);
+  const fields = Object.entries(given).flatMap(([name, match]) =>
+    name in definition.fields && match !== undefined ? printField(name, definition.fields[name], match) : [],
+  );
+  return joinWords(item.item, fields);
+}
+
+export const printPattern = (pattern: readonly Item[]): string => [...pattern.map(printItem), 'end'].join(' / ');

@@ -1,0 +1,107 @@
+/** Says why a packet missed: which of a group's rules came nearest, and in what it differed. */
+import { RuleRecord } from '../../classify/records.js';
+import { keyModule } from '../../compile/tracing.js';
+import type { KeyField, MatchShape } from '../../flow/shape/match.js';
+import { Probe, WorkerRecord } from '../../memory/worker-record.js';
+import { allOnes, formatValue, readBytes } from '../../protocol/values.js';
+import { instantiate, optimise } from '../../wasm/module.js';
+import type { FlowEngine } from '../rules/flow-engine.js';
+import type { Group } from '../rules/group.js';
+import type { Part } from '../workers/parts.js';
+
+/** So that a trace stays quick. */
+const MOST_COMPARED = 100_000;
+/** Lacking a header is further off than differing in any number of fields. */
+const LACKING = 1000;
+
+export interface Nearest {
+  port: number;
+  id: number;
+  /** As in "udp dst is 54, not 53". */
+  difference: string;
+}
+
+interface Reading {
+  readonly found: number;
+  readonly key: Uint8Array;
+}
+
+export function nameOf({ layers }: MatchShape, { layer, field }: KeyField): string {
+  if ('member' in field) return field.member === 'source' ? 'the port' : field.member;
+  if ('computed' in field) return field.computed.of;
+  const [{ name, fields }] = layers[layer].headers;
+  const [own = 'data'] =
+    Object.entries(fields).find(([, other]) => JSON.stringify(other) === JSON.stringify(field)) ?? [];
+  return `${name} ${own}`;
+}
+
+function differencesOf(shape: MatchShape, match: Uint8Array, key: Uint8Array): (() => string)[] {
+  return shape.key.flatMap((place) => {
+    const { at, size, field } = place;
+    const part = (n: number): bigint => readBytes(match, n * shape.keySize + at, size);
+    const all = allOnes(field.width);
+    const length = shape.method === 'prefix' && field.width === 32 ? match[shape.keySize - 1] : field.width;
+    const [mask, low, high] =
+      shape.method === 'ternary'
+        ? [part(0) & all, part(1), part(2)]
+        : [all ^ (all >> BigInt(length)), part(0), part(0)];
+    const value = readBytes(key, at, size);
+    if ((value & mask) >= low && (value & mask) <= high) return [];
+    const show = (number: bigint): string => formatValue({ format: field.format, width: field.width }, number);
+    return () =>
+      `${nameOf(shape, place)} is ${show(value)}, not ${show(low)}${high === low ? '' : ` to ${show(high)}`}${mask === all ? '' : ` under the mask ${show(mask)}`}`;
+  });
+}
+
+export class NearestRules {
+  private readonly readers = new WeakMap<Part, (worker: number) => number>();
+  private worker = 0;
+
+  constructor(private readonly inForce: () => FlowEngine) {}
+
+  find(group: Group, packet: number): Nearest | undefined {
+    const { rules, memory } = this.inForce();
+    const readings = new Map<Part, Reading>();
+    let [best, least, compared]: [Nearest | undefined, number, number] = [undefined, Number.POSITIVE_INFINITY, 0];
+    for (const [port, index] of rules.indexes.entries()) {
+      for (const rule of index) {
+        const { match: shape, matcher, group: own } = rules.tableOf(rule);
+        if (own !== group || shape.inverted || shape.method === 'indexed') continue;
+        if (++compared > MOST_COMPARED) return best;
+        const { found, key } = readings.get(matcher) ?? this.read(shape, matcher, packet);
+        readings.set(matcher, { found, key });
+        const lacking = shape.layers.length + 1 - found;
+        const missing = (): string =>
+          `the packet has no ${shape.layers[found]?.headers.map(({ name }) => name).join(' or ') ?? 'such option, mark or source'} there`;
+        const differences =
+          lacking > 0
+            ? [missing]
+            : differencesOf(shape, memory.arena.bytes(rule + RuleRecord.match.offset, 3 * shape.keySize), key);
+        const distance = lacking > 0 ? LACKING * lacking : differences.length;
+        if (distance === 0 || distance >= least) continue;
+        least = distance;
+        best = {
+          port,
+          id: memory.arena.getFloat(rule, RuleRecord.id),
+          difference: differences.map((describe) => describe()).join('; '),
+        };
+      }
+    }
+    return best;
+  }
+
+  private read(shape: MatchShape, matcher: Part, packet: number): Reading {
+    const { arena, heap } = this.inForce().memory;
+    const reader =
+      this.readers.get(matcher) ??
+      instantiate<{ run: () => number }>(optimise(keyModule(shape)), { memory: arena.memory }).run;
+    this.readers.set(matcher, reader);
+    this.worker ||= heap.allocate(WorkerRecord.SIZE);
+    arena.u32[(this.worker + WorkerRecord.batch.offset) >>> 2] = packet;
+    const found = reader(this.worker);
+    return {
+      found,
+      key: arena.bytes(this.worker + WorkerRecord.probes.offset + Probe.key.offset, shape.keySize).slice(),
+    };
+  }
+}

@@ -1,7 +1,0 @@
-/** The control thread. */
-import { parentPort, workerData } from 'node:worker_threads';
-import { type ControlTask, serve } from '../control/server.js';
-import { nameThread } from '../linux/thread.js';
-
-nameThread('weir-control');
-void serve(workerData as ControlTask, (event) => parentPort?.postMessage(event));
