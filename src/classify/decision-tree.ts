@@ -3,8 +3,7 @@
 import type { Arena } from '../memory/arena.js';
 import type { Heap } from '../memory/heap.js';
 import { alignUp, bytes, CACHE_LINE, layout } from '../memory/layout.js';
-import type { Conditions } from './five-tuple.js';
-import { LANES } from './five-tuple.js';
+import { type Conditions, LANES } from './five-tuple.js';
 import { Rank } from './records.js';
 import { type Boxes, LEAF_RULES, planTree, type TreeNode, UnsuitableError } from './tree-plan.js';
 import { Entry, entrySize, writeLane } from './tuple.js';

@@ -1,7 +1,6 @@
 /** Answers go to standard output, and everything else to standard error. */
 import type { Forwarder, LogEntry } from '../api/index.js';
 import { formatProblem, runScript, type ScriptProblem } from '../command/script.js';
-
 import { ProgressBar, sizeOf } from './progress.js';
 
 export const ExitStatus = { success: 0, failure: 1, usage: 2 };

@@ -5,8 +5,7 @@
 
 import { RuleRecord } from '../classify/records.js';
 import type { MatchShape } from '../flow/shape/match.js';
-import type { ActionShape, Step } from '../flow/shape/steps.js';
-import { everyStep } from '../flow/shape/steps.js';
+import { type ActionShape, everyStep, type Step } from '../flow/shape/steps.js';
 import { get, put } from '../memory/access.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import { type I32, i32, load32 } from '../wasm/expression.js';

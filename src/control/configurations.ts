@@ -8,8 +8,7 @@ import { FlowError } from '../flow/errors.js';
 import { formatPortSpec } from '../ports/spec.js';
 import type { Configuration } from './configuration.js';
 import type { PortSet } from './ports/port-set.js';
-import type { ReloadCounts } from './reload.js';
-import { switchOver } from './reload.js';
+import { type ReloadCounts, switchOver } from './reload.js';
 import type { Services } from './services.js';
 
 export type PortDescription = ReturnType<Configuration['describe']> & {

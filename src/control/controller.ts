@@ -171,7 +171,7 @@ export class Controller {
     };
   }
 
-  /** Does the tasks that no one asks for, and returns how many milliseconds the next can wait. */
+  /** Does the chores that no one asks for, and returns how many milliseconds the next can wait. */
   housekeep(isBusy = false): number {
     const now = performance.now();
     if (now - this.watchedAt >= WATCH_MILLISECONDS) {

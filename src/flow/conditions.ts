@@ -12,8 +12,7 @@ import {
   type ValueType,
 } from '../protocol/values.js';
 import { FlowError, type FlowErrorType } from './errors.js';
-import type { GivenItem, ItemDefinition, ItemFields, Resolved } from './items/definition.js';
-import { isParts } from './items/definition.js';
+import { type GivenItem, type ItemDefinition, type ItemFields, isParts, type Resolved } from './items/definition.js';
 import { HARDWARE_ITEMS, ITEMS, type Item } from './items/index.js';
 import type { Scope } from './scope.js';
 import type { Field } from './shape/match.js';

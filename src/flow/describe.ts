@@ -1,14 +1,11 @@
 /** Gives a rule's pattern and actions back from its outline and its values. Equal rules get equal descriptions. */
 
-import type { Value } from '../protocol/values.js';
-import { allOnes, readInteger } from '../protocol/values.js';
+import { allOnes, readInteger, type Value } from '../protocol/values.js';
 import type { ActionDefinition } from './actions/definition.js';
-import type { Action } from './actions/index.js';
-import { ACTIONS } from './actions/index.js';
+import { ACTIONS, type Action } from './actions/index.js';
 import { TUNNEL_OFFLOAD_ACTIONS } from './actions/tunnel-offload.js';
 import type { ItemDefinition, Match } from './items/definition.js';
-import type { Item } from './items/index.js';
-import { ITEMS } from './items/index.js';
+import { ITEMS, type Item } from './items/index.js';
 import type { MatchShape, RuleShape } from './shape/match.js';
 import type { ActionOutline, ItemOutline, NamedSlot } from './shape/outline.js';
 import type { Reference } from './shape/steps.js';

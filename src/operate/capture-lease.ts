@@ -45,6 +45,11 @@ export class CaptureLease {
     };
   }
 
+  /** The forwarder is ending, and the capture with it. */
+  close(): void {
+    clearTimeout(this.timer);
+  }
+
   stop(id: number): null {
     if (id !== this.id) return null;
     clearTimeout(this.timer);

@@ -3,9 +3,9 @@
 import { Forwarder as Engine, type ForwarderOptions as EngineOptions } from '../api/index.js';
 import { sessionOf } from '../command/session.js';
 import { UsageError } from '../ports/errors.js';
+import { CaptureLease } from './capture-lease.js';
 import { serveControl } from './control-socket.js';
-import type { Methods } from './methods.js';
-import { methodsOf } from './methods.js';
+import { type Methods, methodsOf } from './methods.js';
 import { serveMetrics } from './metrics.js';
 
 export interface ForwarderOptions extends EngineOptions {
@@ -67,7 +67,9 @@ export class Forwarder extends Engine {
 
   private async serve(): Promise<void> {
     const { control, metrics } = this.wanted;
-    const methods = methodsOf(this, () => this.emit('quit') || this.close());
+    const lease = new CaptureLease(this);
+    const methods = methodsOf(this, () => this.emit('quit') || this.close(), lease);
+    this.servers.push(lease);
     this.methods = methods;
     sessionOf(this).patience = PATIENCE_SECONDS;
     try {

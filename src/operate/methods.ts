@@ -47,8 +47,8 @@ function optional<T>(value: T, type: 'number' | 'string', name: string): T {
   throw new ParameterError(`"${name}" must be a ${type}`);
 }
 
-export function methodsOf(forwarder: Forwarder, quit: () => void) {
-  const [session, lease] = [sessionOf(forwarder), new CaptureLease(forwarder)];
+export function methodsOf(forwarder: Forwarder, quit: () => void, lease = new CaptureLease(forwarder)) {
+  const session = sessionOf(forwarder);
   return {
     run({ script, name = 'command', folder = '.' }: { script: string; name?: string; folder?: string }): Outcome {
       const [replies, problems]: [Outcome['replies'], ScriptProblem[]] = [[], []];

@@ -8,7 +8,6 @@ import { ethernet, ipv4, pcap, readPcap, udp } from '../../tools/packets.js';
 import { background, example, run, start, until, WEIR, weir } from '../support/cli.js';
 import { needs } from '../support/needs.js';
 import { scratch } from '../support/scratch.js';
-
 import { tshark } from '../support/tshark.js';
 
 const FRAMES = [0, 0xb8].map((tos) => ethernet({}, ipv4({ dst: '10.0.0.1', tos }, udp({}))));

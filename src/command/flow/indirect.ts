@@ -1,14 +1,12 @@
 /** The commands on indirect actions, both at once and through a flow queue. */
 
 import type { Action, FlowQueue, IndirectAction } from '../../api/index.js';
-import type { Printer } from '../printer.js';
-import { needsOf } from '../printer.js';
+import { needsOf, type Printer } from '../printer.js';
 import { forEachId, indirectReply } from '../replies.js';
 import type { Command, Run, Session } from '../session.js';
 import { parseActions, printActions } from '../syntax/actions.js';
 import { boolean, choice, collect, DIRECTION_OPTIONS, number, parseOptions } from '../syntax/options.js';
-import type { Words } from '../syntax/words.js';
-import { joinWords } from '../syntax/words.js';
+import { joinWords, type Words } from '../syntax/words.js';
 
 const VERBS = ['create', 'update', 'destroy', 'query', 'query_update'] as const;
 const MODE = choice(['query_first', 'update_first']);

@@ -6,8 +6,7 @@ import { FlowError, type Forwarder, type RssOptions, SetupError } from '../../ap
 import type { RssState } from '../../flow/actions/rss.js';
 import { RSS_TYPES } from '../../flow/headers/rss-inputs.js';
 import { TUNNEL_TYPES } from '../../flow/scope.js';
-import type { Printer } from '../printer.js';
-import { needsOf } from '../printer.js';
+import { needsOf, type Printer } from '../printer.js';
 import type { Command, Run, Session } from '../session.js';
 import { MAX_FLEX_FILE, parseFlexJson, printFlexJson } from '../syntax/flex-json.js';
 import { printNumbers } from '../syntax/options.js';

@@ -7,8 +7,7 @@ import type { Command, Reply, Run, Session } from '../session.js';
 import { parseActions, printActions } from '../syntax/actions.js';
 import { boolean, number, parseIds, parseOptions } from '../syntax/options.js';
 import { parsePattern, printPattern } from '../syntax/pattern.js';
-import type { Words } from '../syntax/words.js';
-import { joinWords } from '../syntax/words.js';
+import { joinWords, type Words } from '../syntax/words.js';
 import { parseQueuedIndirect } from './indirect.js';
 import { RULE_ID } from './rules.js';
 

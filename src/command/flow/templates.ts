@@ -5,8 +5,7 @@ import type { FlowConfiguration } from '../../control/queues/queue-settings.js';
 import { ACTIONS } from '../../flow/actions/index.js';
 import { directionsOf } from '../../flow/attributes.js';
 import { INSERTIONS, TABLE_HASHES } from '../../flow/templates.js';
-import type { Need, Printer } from '../printer.js';
-import { needsOf } from '../printer.js';
+import { type Need, needsOf, type Printer } from '../printer.js';
 import { forEachId } from '../replies.js';
 import type { Command, Run, Session } from '../session.js';
 import { parseActions, printActions } from '../syntax/actions.js';
@@ -22,8 +21,7 @@ import {
   printNumbers,
 } from '../syntax/options.js';
 import { parsePattern, printPattern } from '../syntax/pattern.js';
-import type { Words } from '../syntax/words.js';
-import { joinWords } from '../syntax/words.js';
+import { joinWords, type Words } from '../syntax/words.js';
 
 const RSS_DEFAULTS = { types: [], key: '', queues: [] };
 const STRICT_QUEUE = 1;

@@ -3,8 +3,7 @@
 import type { TrafficDescription } from '../../control/qos/port-traffic.js';
 import { COLORS } from '../../memory/packet.js';
 import { MARKINGS } from '../../qos/scheduler-records.js';
-import type { Tree, TreeNode } from '../../qos/tree.js';
-import { CONGESTION_MODES, levelOf, WRED_FIELDS } from '../../qos/tree.js';
+import { CONGESTION_MODES, levelOf, type Tree, type TreeNode, WRED_FIELDS } from '../../qos/tree.js';
 import { joinWords } from '../syntax/words.js';
 
 const [NONE, ALL_STATISTICS] = [-1, 2 ** 32 - 1];

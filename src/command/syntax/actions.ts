@@ -1,18 +1,15 @@
 /** Reads and prints an action list. The grammar follows from the definitions of the actions. */
 
 import type { ActionDefinition, BufferParameter, Parameter } from '../../flow/actions/definition.js';
-import type { Action, PartialAction } from '../../flow/actions/index.js';
-import { ACTIONS, HARDWARE_ACTIONS } from '../../flow/actions/index.js';
+import { ACTIONS, type Action, HARDWARE_ACTIONS, type PartialAction } from '../../flow/actions/index.js';
 import type { ConntrackContext } from '../../flow/actions/stateful.js';
 import type { Ipv6Extension } from '../../flow/actions/tunnels.js';
 import { actionDefinition } from '../../flow/plan/arguments.js';
 import { formatValue, parseHex, toHex } from '../../protocol/values.js';
-import type { Buffers } from './buffers.js';
-import { BUFFER_INDEX, readBuffer } from './buffers.js';
+import { BUFFER_INDEX, type Buffers, readBuffer } from './buffers.js';
 import { number, parseOptions, printNumbers } from './options.js';
 import { parsePattern, printPattern } from './pattern.js';
-import type { Words } from './words.js';
-import { joinWords, U32 } from './words.js';
+import { joinWords, U32, type Words } from './words.js';
 
 /**
  * In a template's `mask` a value only says whether it is 0. Among its `constants`, a field that is left out stays open.

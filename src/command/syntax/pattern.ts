@@ -1,12 +1,10 @@
 /** Reads and prints a pattern. The grammar follows from the definitions of the items. */
 
 import { ItemReader } from '../../flow/conditions.js';
-import type { BytesType, ItemDefinition, Match } from '../../flow/items/definition.js';
-import { isParts } from '../../flow/items/definition.js';
+import { type BytesType, type ItemDefinition, isParts, type Match } from '../../flow/items/definition.js';
 import { HARDWARE_ITEMS, ITEMS, type Item } from '../../flow/items/index.js';
 import { allOnes, formatValue, parseHex, toHex, type Value, type ValueType } from '../../protocol/values.js';
-import type { Buffers } from './buffers.js';
-import { readBuffer } from './buffers.js';
+import { type Buffers, readBuffer } from './buffers.js';
 import { joinWords, uintType, type Words } from './words.js';
 
 const QUALIFIERS = ['is', 'spec', 'last', 'mask', 'prefix'] as const;

@@ -8,7 +8,6 @@ import { WorkerRecord } from '../../memory/worker-record.js';
 import type { I32 } from '../../wasm/expression.js';
 import { firstGroup, portAt } from '../packet/metadata.js';
 import type { PacketEditor } from './packet-editor.js';
-
 import { chooseQueue } from './rss.js';
 
 const MAX_JUMPS = 32;

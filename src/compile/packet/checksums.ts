@@ -7,7 +7,6 @@ import type { Bits, Checksum, Header } from '../../protocol/header.js';
 import { chunks, type I32, i32, load8, load16, loadBytes, select, swap32 } from '../../wasm/expression.js';
 import type { FunctionBuilder, Local } from '../../wasm/function.js';
 import { load128, splat16, type V128 } from '../../wasm/vector.js';
-
 import { differs, readBits } from './fields.js';
 
 /** Folds a 32-bit sum to 16 bits. */

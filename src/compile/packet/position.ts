@@ -36,8 +36,7 @@ import { hasChecksum } from './checksums.js';
 import { comparable, differs } from './fields.js';
 import { checkHeader, lengthOf, locate } from './header-checks.js';
 import { isType, readType, typeByVersion, unwrap } from './payload.js';
-import type { Cursor } from './tunnel-walk.js';
-import { Carrier, crossTunnel } from './tunnel-walk.js';
+import { Carrier, type Cursor, crossTunnel } from './tunnel-walk.js';
 import { USUAL_TRANSPORTS } from './usual.js';
 
 /** What comes before a frame: nothing, and it carries Ethernet. */

@@ -1,7 +1,6 @@
 /** Finds the packet inside a tunnel of any known kind, for what names a level and not the headers. */
 
-import type { Layer } from '../../protocol/catalogue.js';
-import { ANY_IP, etherTypeOf, layer } from '../../protocol/catalogue.js';
+import { ANY_IP, etherTypeOf, type Layer, layer } from '../../protocol/catalogue.js';
 import type { Header } from '../../protocol/header.js';
 import { eth } from '../../protocol/headers/ethernet.js';
 import { geneve } from '../../protocol/headers/geneve.js';

@@ -2,8 +2,7 @@
 
 import { schedulerModule } from '../../compile/scheduler/index.js';
 import { Counter } from '../../memory/counter-pool.js';
-import type { ColorName } from '../../memory/packet.js';
-import { COLORS } from '../../memory/packet.js';
+import { COLORS, type ColorName } from '../../memory/packet.js';
 import type { Reclaimer } from '../../memory/reclaimer.js';
 import { Port, portRecord } from '../../memory/root.js';
 import { Node } from '../../qos/scheduler-records.js';

@@ -6,8 +6,7 @@
 
 import { compareRanks, lowerBound, rankedList, resetBound } from '../../classify/classifier.js';
 import { growTree } from '../../classify/decision-tree.js';
-import type { Conditions } from '../../classify/five-tuple.js';
-import { LANES, readFiveTuple } from '../../classify/five-tuple.js';
+import { type Conditions, LANES, readFiveTuple } from '../../classify/five-tuple.js';
 import { GroupRecord, RuleRecord, TableRecord } from '../../classify/records.js';
 import { UnsuitableError } from '../../classify/tree-plan.js';
 import { treePart } from '../../compile/parts.js';

@@ -1,7 +1,6 @@
 import type { RssState } from '../../flow/actions/rss.js';
 import type { FlexDefinition } from '../../flow/headers/flex.js';
-import type { FlexItem } from '../../flow/scope.js';
-import { type TunnelType, tunnelKey } from '../../flow/scope.js';
+import { type FlexItem, type TunnelType, tunnelKey } from '../../flow/scope.js';
 import type { RuleShape } from '../../flow/shape/match.js';
 import { plural, registries } from '../registry.js';
 import type { FlowEngine } from './flow-engine.js';

@@ -1,4 +1,4 @@
-/** Numbers the shapes that rules refer to. Each holds the parts that its two shapes became. */
+/** Numbers the shapes that rules refer to. Each holds the parts that its pattern and its actions became. */
 
 import { FlowError } from '../../flow/errors.js';
 import { matchSize, type RuleShape } from '../../flow/shape/match.js';

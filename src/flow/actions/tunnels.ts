@@ -8,8 +8,7 @@ import { udp } from '../../protocol/headers/transport.js';
 import { vxlan } from '../../protocol/headers/vxlan.js';
 import { getBits, ValueError } from '../../protocol/values.js';
 import { type BuiltHeaders, buildHeaders, MAX_ENCAPSULATION } from '../headers/builder.js';
-import type { HeaderLayout } from '../headers/reader.js';
-import { describeHeaders, describeLengths, layoutOf } from '../headers/reader.js';
+import { describeHeaders, describeLengths, type HeaderLayout, layoutOf } from '../headers/reader.js';
 import type { Item } from '../items/index.js';
 import type { Encapsulation } from '../shape/steps.js';
 import {

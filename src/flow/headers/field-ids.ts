@@ -3,7 +3,6 @@ import { TAGS } from '../../memory/packet.js';
 import { ANY_IP, ANY_TUNNEL, ETHERNET, headerNamed, type Layer, layer, layersBelow } from '../../protocol/catalogue.js';
 import type { Header, Locator } from '../../protocol/header.js';
 import { eth, vlan } from '../../protocol/headers/ethernet.js';
-
 import { gtpPsc } from '../../protocol/headers/gtp.js';
 import { mpls } from '../../protocol/headers/others.js';
 import { ValueError } from '../../protocol/values.js';

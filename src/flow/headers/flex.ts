@@ -7,8 +7,7 @@ import { ItemReader, readConditions } from '../conditions.js';
 import { FlowError } from '../errors.js';
 import { piecesOf } from '../items/bytes.js';
 import type { Item } from '../items/index.js';
-import type { FlexItem, FlexMode, Scope } from '../scope.js';
-import { FLEX_MODES } from '../scope.js';
+import { FLEX_MODES, type FlexItem, type FlexMode, type Scope } from '../scope.js';
 
 export const FLEX_FIELD_MODES = ['dummy', 'fixed', 'offset', 'bitmask'] as const;
 

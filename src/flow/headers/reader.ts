@@ -1,14 +1,11 @@
 /** The way back from header-builder.ts: the items that build some bytes. */
 
-import type { Header, HeaderPart } from '../../protocol/header.js';
-import { endOf } from '../../protocol/header.js';
+import { endOf, type Header, type HeaderPart } from '../../protocol/header.js';
 import { geneveOption } from '../../protocol/headers/geneve.js';
 import { gtpPsc } from '../../protocol/headers/gtp.js';
 import { getBits, setBits, toHex } from '../../protocol/values.js';
-import type { Item } from '../items/index.js';
-import { ITEMS } from '../items/index.js';
-import type { BuiltHeaders } from './builder.js';
-import { buildHeaders } from './builder.js';
+import { ITEMS, type Item } from '../items/index.js';
+import { type BuiltHeaders, buildHeaders } from './builder.js';
 
 /** Each header's name, and where it starts. */
 export type HeaderLayout = readonly (readonly [name: string, at: number])[];

@@ -1,14 +1,20 @@
 /** The items that match bytes, or step over layers, and the headers whose fields need explaining. */
 
 import { ANY_HEADER, type Layer, type Placement } from '../../protocol/catalogue.js';
-import type { Bits } from '../../protocol/header.js';
-import { type Header, inside, integer, type Locator, type StoredField } from '../../protocol/header.js';
+import { type Bits, type Header, inside, integer, type Locator, type StoredField } from '../../protocol/header.js';
 import { geneveOption } from '../../protocol/headers/geneve.js';
 import { ecpri } from '../../protocol/headers/others.js';
 import { l2tpv2 } from '../../protocol/headers/ppp.js';
 import { allOnes, getBits, parseHex, setBits, toHex, ValueError } from '../../protocol/values.js';
-import type { GivenItem, Match } from './definition.js';
-import { defineItem, type ItemFields, isParts, type Resolved, setting } from './definition.js';
+import {
+  defineItem,
+  type GivenItem,
+  type ItemFields,
+  isParts,
+  type Match,
+  type Resolved,
+  setting,
+} from './definition.js';
 
 const MAX_PATTERN = 200;
 const MAX_ANY = 8;

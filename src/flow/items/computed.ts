@@ -5,8 +5,7 @@ import { FIELD_IDS, type FieldId, placeOf } from '../headers/field-ids.js';
 import type { Scope } from '../scope.js';
 import type { Comparison, Computation, ComputedField } from '../shape/match.js';
 import type { Place } from '../shape/place.js';
-import type { GivenItem, Match } from './definition.js';
-import { defineItem, oneOf, type Resolved, setting } from './definition.js';
+import { defineItem, type GivenItem, type Match, oneOf, type Resolved, setting } from './definition.js';
 
 const COMPARISONS: Comparison[] = ['eq', 'ne', 'lt', 'le', 'gt', 'ge'];
 const FIELD_ID = oneOf(...FIELD_IDS);

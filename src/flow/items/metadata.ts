@@ -3,8 +3,7 @@
 import { Color, Flag, FROM_APPLICATION, QuotaState, TAGS } from '../../memory/packet.js';
 import type { Guard, MetadataField } from '../shape/match.js';
 import type { Metadata } from '../shape/place.js';
-import type { Match } from './definition.js';
-import { defineItem, setting } from './definition.js';
+import { defineItem, type Match, setting } from './definition.js';
 
 export const metadata = (member: Metadata, width: number): MetadataField => ({ format: 'integer', member, width });
 
