@@ -6,7 +6,7 @@ import { MAX_PORTS } from '../memory/root.js';
 import { formatPortSpec, type PortSpec, toPortSpec } from '../ports/spec.js';
 import { specOfVdev } from '../ports/vdev.js';
 import { refuseInReplacement } from './configuration.js';
-import type { Command, Reply, Session } from './session.js';
+import { type Command, command, type Reply, type Session } from './session.js';
 import { parseInteger } from './syntax/words.js';
 
 /** As `--port` or `--vdev` takes it. Its files are relative to the script. */
@@ -51,41 +51,29 @@ const done = ({ forwarder }: Session, port: number, what: string): Reply => ({
 });
 
 export const ATTACH_COMMANDS: Command[] = [
-  {
-    name: 'port attach',
-    about: 'Opens another port, as --port or --vdev describes it',
-    parse(words, session) {
-      const wanted = parseInteger(words.peek ?? '') === undefined ? undefined : words.portNumber();
-      const text = words.path('a port such as tap:t0');
-      return () => done(session, attach(session, specOf(text, session.folder), wanted), 'attached');
-    },
-  },
-  {
-    name: 'port detach',
-    about: 'Closes a port, and destroys all that was created on it',
-    parse(words, session) {
-      const port = words.portNumber();
-      return () => {
-        refuseInReplacement(words, session);
-        detach(session, port);
-        return done(session, port, 'detached');
-      };
-    },
-  },
-  {
-    name: 'port set',
-    about: 'Makes a number that of a port, or with "none" of no port, whatever it was',
-    parse(words, session) {
-      const [port, text] = [words.portNumber(), words.path('a port such as tap:t0, or none')];
-      return () => {
-        const [{ forwarder }, spec] = [session, text === 'none' ? undefined : specOf(text, session.folder)];
-        checkNumber('the port', port, 0, MAX_PORTS - 1);
-        const isInTheWay =
-          forwarder.ports().some(({ id }) => id === port) && !(spec && attachedAlready(session, spec, port) === port);
-        if (isInTheWay && !session.replacing) detach(session, port);
-        if (spec) attach(session, spec, port);
-        else forwarder.client.connection.call('reservePort', port);
-      };
-    },
-  },
+  command('port attach', 'Opens another port, as --port or --vdev describes it', (words, session) => {
+    const wanted = parseInteger(words.peek ?? '') === undefined ? undefined : words.portNumber();
+    const text = words.path('a port such as tap:t0');
+    return () => done(session, attach(session, specOf(text, session.folder), wanted), 'attached');
+  }),
+  command('port detach', 'Closes a port, and destroys all that was created on it', (words, session) => {
+    const port = words.portNumber();
+    return () => {
+      refuseInReplacement(words, session);
+      detach(session, port);
+      return done(session, port, 'detached');
+    };
+  }),
+  command('port set', 'Makes a number that of a port, or with "none" of no port, whatever it was', (words, session) => {
+    const [port, text] = [words.portNumber(), words.path('a port such as tap:t0, or none')];
+    return () => {
+      const [{ forwarder }, spec] = [session, text === 'none' ? undefined : specOf(text, session.folder)];
+      checkNumber('the port', port, 0, MAX_PORTS - 1);
+      const isInTheWay =
+        forwarder.ports().some(({ id }) => id === port) && !(spec && attachedAlready(session, spec, port) === port);
+      if (isInTheWay && !session.replacing) detach(session, port);
+      if (spec) attach(session, spec, port);
+      else forwarder.client.connection.call('reservePort', port);
+    };
+  }),
 ];

@@ -6,7 +6,7 @@ import type { ReloadCounts } from '../control/reload.js';
 import { writeAtomically } from '../ports/files.js';
 import { Origins } from './origins.js';
 import { CONFIG_VERSION, ScriptWriter } from './saving.js';
-import type { Command, Session } from './session.js';
+import { type Command, command, type Session } from './session.js';
 import { isStream, readText } from './syntax/text.js';
 import type { Words } from './syntax/words.js';
 
@@ -58,52 +58,36 @@ export function refuseInReplacement(words: Words, session: Session): void {
 }
 
 export const CONFIG_COMMANDS: Command[] = [
-  {
-    name: 'config save',
-    about: 'Writes the whole configuration as a script',
-    parse(words, session) {
-      const file = resolve(session.folder, words.path('a file'));
-      return () => {
-        refuseInReplacement(words, session);
-        session.forwarder.files.checkOutput(file, isSavedOrEmpty(file) ? ['script', 'part'] : ['script']);
-        if (session.rehearsing) return undefined;
-        save(session, file);
-        return { text: `Configuration saved to ${file}`, data: { file } };
-      };
-    },
-  },
-  {
-    name: 'show config',
-    about: 'Shows the whole configuration, as "config save" would write it',
-    parse: (words, session) => () => {
-      const lines: string[] = [];
+  command('config save', 'Writes the whole configuration as a script', (words, session) => {
+    const file = resolve(session.folder, words.path('a file'));
+    return () => {
       refuseInReplacement(words, session);
-      new ScriptWriter(session, (line) => lines.push(line)).writeAll();
-      return { text: lines.join('\n') };
-    },
-  },
-  {
-    name: 'config load',
-    about: 'Replaces the whole configuration by that of a script, in one step',
-    parse(words, session) {
-      const file = words.path('a file');
-      return () => {
-        refuseInReplacement(words, session);
-        return { include: file, replaces: true };
-      };
-    },
-  },
-  {
-    name: 'config version',
-    about: 'Says which format a saved configuration has',
-    parse(words) {
-      const version = words.number(undefined, 'the version');
-      if (version < 1 || version > CONFIG_VERSION)
-        words.fail(
-          `the configuration has format version ${version}, and this Weir reads version ${CONFIG_VERSION}`,
-          words.at - 1,
-        );
-      return () => undefined;
-    },
-  },
+      session.forwarder.files.checkOutput(file, isSavedOrEmpty(file) ? ['script', 'part'] : ['script']);
+      if (session.rehearsing) return undefined;
+      save(session, file);
+      return { text: `Configuration saved to ${file}`, data: { file } };
+    };
+  }),
+  command('show config', 'Shows the whole configuration, as "config save" would write it', (words, session) => () => {
+    const lines: string[] = [];
+    refuseInReplacement(words, session);
+    new ScriptWriter(session, (line) => lines.push(line)).writeAll();
+    return { text: lines.join('\n') };
+  }),
+  command('config load', 'Replaces the whole configuration by that of a script, in one step', (words, session) => {
+    const file = words.path('a file');
+    return () => {
+      refuseInReplacement(words, session);
+      return { include: file, replaces: true };
+    };
+  }),
+  command('config version', 'Says which format a saved configuration has', (words) => {
+    const version = words.number(undefined, 'the version');
+    if (version < 1 || version > CONFIG_VERSION)
+      words.fail(
+        `the configuration has format version ${version}, and this Weir reads version ${CONFIG_VERSION}`,
+        words.at - 1,
+      );
+    return () => undefined;
+  }),
 ];

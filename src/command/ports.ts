@@ -4,24 +4,20 @@ import type { Forwarder, PortInfo, PortStatistics } from '../api/index.js';
 import { shortName } from '../control/workers/supervisor.js';
 import { refuseInReplacement } from './configuration.js';
 import { parsePorts } from './flow/ports.js';
-import type { Command, Reply, Session } from './session.js';
+import { type Command, command, type Reply, type Session } from './session.js';
 
 const COUNTERS = ['rxPackets', 'rxBytes', 'txPackets', 'txBytes'] as const;
 
-function command(name: string, about: string, run: (ports: number[], session: Session) => Reply | void): Command {
-  return {
-    name,
-    about,
-    parse(words, session) {
-      const ports = parsePorts(words, session.forwarder);
-      return () => {
-        const present = session.forwarder.ports().map(({ id }) => id);
-        if (ports().some((port) => !present.includes(port)))
-          words.fail(`there is no port ${ports()[0]}: the ports are ${present.join(', ')}`, words.port);
-        return run(ports(), session);
-      };
-    },
-  };
+function onPorts(name: string, about: string, run: (ports: number[], session: Session) => Reply | void): Command {
+  return command(name, about, (words, session) => {
+    const ports = parsePorts(words, session.forwarder);
+    return () => {
+      const present = session.forwarder.ports().map(({ id }) => id);
+      if (ports().some((port) => !present.includes(port)))
+        words.fail(`there is no port ${ports()[0]}: the ports are ${present.join(', ')}`, words.port);
+      return run(ports(), session);
+    };
+  });
 }
 
 /** Since they were last cleared. The forwarder's own books are never cleared, so that they balance. */
@@ -43,7 +39,7 @@ function shower<T>(
   read: (ports: number[], session: Session) => T[],
   lines: (each: T) => string[],
 ): Command {
-  return command(name, about, (ports, session) => {
+  return onPorts(name, about, (ports, session) => {
     const data = read(ports, session);
     return { text: data.flatMap(lines).join('\n'), data };
   });
@@ -86,15 +82,14 @@ const xstatsLines = ({
   ...Object.entries(kernel).map(([name, count]) => `kernel_${name.replace(/[A-Z]/g, '_$&').toLowerCase()}: ${count}`),
 ];
 
-const simple = (
-  name: string,
-  about: string,
-  run: (forwarder: Forwarder, session: Session) => Reply | void,
-): Command => ({
-  name,
-  about,
-  parse: (_, session) => () => run(session.forwarder, session),
-});
+const simple = (name: string, about: string, run: (forwarder: Forwarder) => Reply | void): Command =>
+  command(
+    name,
+    about,
+    (_, { forwarder }) =>
+      () =>
+        run(forwarder),
+  );
 
 export const PORT_COMMANDS: Command[] = [
   shower(
@@ -106,14 +101,14 @@ export const PORT_COMMANDS: Command[] = [
   shower('show port stats', "Shows a port's packets and bytes", countersOf, statsLines),
   shower('show port xstats', "Shows those of its queues too, and the kernel's", countersOf, xstatsLines),
   ...['stats', 'xstats'].map((what) =>
-    command(`clear port ${what}`, "Starts a port's counts again", (ports, { forwarder, cleared }) => {
+    onPorts(`clear port ${what}`, "Starts a port's counts again", (ports, { forwarder, cleared }) => {
       const all = forwarder.statistics().ports;
       for (const port of ports) cleared.set(port, all[port]);
       return { text: ports.map((port) => `  NIC statistics for port ${port} cleared`).join('\n') };
     }),
   ),
   ...['start', 'stop'].map((verb) =>
-    command(`port ${verb}`, `Makes a port ${verb} receiving and sending`, (ports, { forwarder }) => {
+    onPorts(`port ${verb}`, `Makes a port ${verb} receiving and sending`, (ports, { forwarder }) => {
       for (const port of ports) forwarder.setPortStopped(port, verb === 'stop');
       return { text: 'Done' };
     }),
@@ -125,33 +120,21 @@ export const PORT_COMMANDS: Command[] = [
     const lines = Object.entries(drops).flatMap(([reason, count]) => (count > 0 ? `${reason}: ${count}` : []));
     return { text: lines.join('\n') || 'none', data: drops };
   }),
-  {
-    name: 'quit',
-    about: 'Ends the forwarder',
-    parse: (words, session) => () => {
+  command('quit', 'Ends the forwarder', (words, session) => () => {
+    refuseInReplacement(words, session);
+    session.quitting = true;
+  }),
+  command('worker restart', 'Replaces a worker, such as a stalled one', (words, session) => {
+    const names = session.forwarder.workers().map(shortName);
+    const index = names.indexOf(words.keyword(names, 'worker'));
+    return () => {
       refuseInReplacement(words, session);
-      session.quitting = true;
-    },
-  },
-  {
-    name: 'worker restart',
-    about: 'Replaces a worker, such as a stalled one',
-    parse(words, session) {
-      const names = session.forwarder.workers().map(shortName);
-      const index = names.indexOf(words.keyword(names, 'worker'));
-      return () => {
-        refuseInReplacement(words, session);
-        session.forwarder.restartWorker(index);
-        return { text: 'Done' };
-      };
-    },
-  },
-  {
-    name: 'load',
-    about: 'Runs a script',
-    parse(words) {
-      const file = words.path('a file');
-      return () => ({ include: file });
-    },
-  },
+      session.forwarder.restartWorker(index);
+      return { text: 'Done' };
+    };
+  }),
+  command('load', 'Runs a script', (words) => {
+    const file = words.path('a file');
+    return () => ({ include: file });
+  }),
 ];

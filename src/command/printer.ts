@@ -1,6 +1,6 @@
 /** What each family of commands gives so that its kinds of object can be saved. */
 
-import type { PortDescription } from '../control/configurations.js';
+import type { PortDescription } from '../control/running-config.js';
 import { ACTIONS } from '../flow/actions/index.js';
 import { isParts } from '../flow/items/definition.js';
 import { ITEMS } from '../flow/items/index.js';

@@ -1,6 +1,6 @@
 /** Writes a forwarder's configuration as the script that would make it, from the descriptions that its owners give. */
 
-import type { PortDescription } from '../control/configurations.js';
+import type { PortDescription } from '../control/running-config.js';
 import { connectionIn } from '../flow/actions/stateful.js';
 import type { ConnectionDirection } from '../flow/rule.js';
 import { MAX_PORTS } from '../memory/root.js';

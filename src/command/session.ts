@@ -54,6 +54,8 @@ export interface Command {
   parse(words: Words, session: Session): Run;
 }
 
+export const command = (name: string, about: string, parse: Command['parse']): Command => ({ name, about, parse });
+
 const sessions = new WeakMap<Forwarder, Session>();
 
 /** As in testpmd, a buffer that one script sets is there for the next. */

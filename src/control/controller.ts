@@ -15,7 +15,6 @@ import type { Log } from '../ports/port.js';
 import type { PortSpec } from '../ports/spec.js';
 import { optimise, type Program } from '../wasm/module.js';
 import { Configuration } from './configuration.js';
-import { Configurations } from './configurations.js';
 import { type Answer, type Emit, packError, type Request } from './events.js';
 import { captureCalls } from './observe/capture.js';
 import { busiest, type Overview } from './observe/overview.js';
@@ -25,6 +24,7 @@ import type { Settings } from './options.js';
 import { claimCalls } from './ports/claims.js';
 import type { PortInfo } from './ports/port.js';
 import { PortSet } from './ports/port-set.js';
+import { RunningConfig } from './running-config.js';
 import { Services } from './services.js';
 import { Datapath } from './workers/datapath.js';
 import { recoverWorkers } from './workers/recovery.js';
@@ -49,7 +49,7 @@ export class Controller {
   private readonly datapath: Datapath;
   private readonly supervisor: Supervisor;
   private readonly services: Services;
-  private readonly configurations: Configurations;
+  private readonly config: RunningConfig;
   private readonly totals: PacketTotals;
   private readonly handlers: Handlers;
   private runtime?: Program;
@@ -82,7 +82,7 @@ export class Controller {
     const services = new Services(heap, this.datapath, settings.queues);
     this.services = services;
     for (const spec of settings.ports) this.prepareFor(spec);
-    this.configurations = new Configurations(
+    this.config = new RunningConfig(
       services,
       this.ports,
       () => new Configuration(services, emit, (request) => this.answer(request)),
@@ -93,7 +93,7 @@ export class Controller {
 
   /** The configuration that calls and flow queues change. */
   get engine(): Configuration {
-    return this.configurations.current;
+    return this.config.current;
   }
 
   /** Gives the workers the code that only this kind of port needs. */
@@ -115,7 +115,7 @@ export class Controller {
     const { services, datapath, ports, supervisor, totals } = this;
     return {
       ...services.calls(),
-      ...this.configurations.calls(),
+      ...this.config.calls(),
       ...captureCalls(services, () => datapath.records),
       ...claimCalls(services.memory.heap, datapath.pipelines.length, services.queues),
       injectionPoint: (): { ring: number; worker: WorkerAddress } => {
@@ -129,14 +129,14 @@ export class Controller {
       statistics: (): Statistics => this.statistics(),
       overview: (): Overview => this.overview(),
       trace: (port: number, frame: Uint8Array): Trace => {
-        this.tracer ??= new Tracer(() => this.configurations.inForce, services.queues);
+        this.tracer ??= new Tracer(() => this.config.inForce, services.queues);
         return this.tracer.trace(port, frame, datapath.clock().now);
       },
       attachPort: (spec: PortSpec, wanted?: number): number => {
         this.prepareFor(spec);
         const id = ports.attach(spec, wanted);
         ports.all[id].receivedBefore = totals.portTotal(id, 'rxPackets');
-        this.configurations.admitPorts();
+        this.config.admitPorts();
         datapath.wakeAll();
         return id;
       },
@@ -155,7 +155,7 @@ export class Controller {
       tellWorkerToLeave: (index: number): void => supervisor.tellToLeave(index),
       /** Returns whether the worker's successor can be briefed. */
       recoverWorker: (index: number): boolean => {
-        recoverWorkers({ services, supervisor, ports, totals, engine: this.configurations.inForce });
+        recoverWorkers({ services, supervisor, ports, totals, engine: this.config.inForce });
         return !supervisor.isBriefed(index);
       },
       start: (): void => {
@@ -182,7 +182,7 @@ export class Controller {
     const draining = this.datapath.replaying && this.startedAt !== undefined && !this.drained;
     if (draining && this.datapath.exhausted) this.finishReplay();
     const untidy = this.services.memory.tidy();
-    if (this.configurations.inForce.ageing.advance() || (!isBusy && this.services.memory.runTasks())) return 0;
+    if (this.config.inForce.ageing.advance() || (!isBusy && this.services.memory.runTasks())) return 0;
     return untidy || draining || this.services.memory.tasks.size > 0 ? SOON_MILLISECONDS : WATCH_MILLISECONDS;
   }
 
@@ -200,7 +200,7 @@ export class Controller {
   }
 
   private overview(): Overview {
-    const { readAllCounts, firstMeters, firstNodes } = this.configurations.inForce.calls;
+    const { readAllCounts, firstMeters, firstNodes } = this.config.inForce.calls;
     const workers = this.datapath.plans.map((plan) => ({
       name: shortName(plan),
       idleSeconds: this.arena.getFloat(plan.record, WorkerRecord.idleNanoseconds) / 1e9,

@@ -1,6 +1,8 @@
 /** Prometheus's text format at /metrics, and /health. */
+
 import { once } from 'node:events';
 import { SetupError } from '../api/index.js';
+import { COLORS } from '../memory/packet.js';
 import type { Snapshot } from './methods.js';
 
 const MAX_CONNECTIONS = 128;
@@ -37,22 +39,22 @@ function formatMetrics({ ports, statistics, workers, rules, meters, nodes }: Sna
         .filter(([name]) => name.endsWith('RingEmpty') === ofEmptyRings)
         .map(([name, count]): Series => [{ port: id, [label]: hyphenated(name.replace('RingEmpty', '')) }, count]),
     );
-  const colors = ['green', 'yellow', 'red', 'dropped'] as const;
-  return [
-    family(
-      'port_up',
-      'Whether the link is up.',
-      ports.map(({ id, spec, link }) => [{ port: id, spec }, Number(link === 'up')]),
+  const up = ports.map(({ id, spec, link }): Series => [{ port: id, spec }, Number(link === 'up')]);
+  const drops = Object.entries(statistics.drops).map(([reason, count]): Series => [{ reason }, count]);
+  const hits = rules.map(({ port, id, hits }): Series => [{ port, rule: id }, hits]);
+  const colored = meters.flatMap((meter) =>
+    [...COLORS, 'dropped' as const].map(
+      (color): Series => [{ port: meter.port, meter: meter.id, color }, meter[color]],
     ),
+  );
+  const [sent, queued] = [byNode((node) => node.sent.bytes), byNode((node) => node.queued.packets)];
+  const families = [
+    family('port_up', 'Whether the link is up.', up),
     family('received_packets_total', 'Packets received.', byPort('rxPackets')),
     family('received_bytes_total', 'Bytes received.', byPort('rxBytes')),
     family('sent_packets_total', 'Packets sent.', byPort('txPackets')),
     family('sent_bytes_total', 'Bytes sent.', byPort('txBytes')),
-    family(
-      'dropped_packets_total',
-      'Packets dropped.',
-      Object.entries(statistics.drops).map(([reason, count]) => [{ reason }, count]),
-    ),
+    family('dropped_packets_total', 'Packets dropped.', drops),
     family('kernel_dropped_packets_total', 'Packets that the kernel lost at a port.', byKernel('reason', false)),
     family('kernel_empty_rings_total', 'Times that the kernel found a ring of a port empty.', byKernel('ring', true)),
     family('queued_packets', 'Packets on their way through.', [[{}, statistics.queued]]),
@@ -62,32 +64,12 @@ function formatMetrics({ ports, statistics, workers, rules, meters, nodes }: Sna
     family('worker_idle_seconds_total', 'Time without work.', byWorker('idleSeconds')),
     family('worker_bursts_total', 'Turns that moved packets.', byWorker('bursts')),
     family('worker_packets_total', 'Packets moved.', byWorker('packets')),
-    family(
-      'rule_hits_total',
-      'Hits of the busiest rules.',
-      rules.map(({ port, id, hits }) => [{ port, rule: id }, hits]),
-    ),
-    family(
-      'meter_packets_total',
-      'Packets of the first meters.',
-      meters.flatMap((meter) =>
-        colors.map((color): Series => [{ port: meter.port, meter: meter.id, color }, meter[color]]),
-      ),
-    ),
-    family(
-      'node_sent_bytes_total',
-      'Bytes sent by the first nodes.',
-      byNode(({ sent }) => sent.bytes),
-    ),
-    family(
-      'node_queued_packets',
-      'Packets in the first nodes.',
-      byNode(({ queued }) => queued.packets),
-    ),
-    [''],
-  ]
-    .flat()
-    .join('\n');
+    family('rule_hits_total', 'Hits of the busiest rules.', hits),
+    family('meter_packets_total', 'Packets of the first meters.', colored),
+    family('node_sent_bytes_total', 'Bytes sent by the first nodes.', sent),
+    family('node_queued_packets', 'Packets in the first nodes.', queued),
+  ];
+  return `${families.flat().join('\n')}\n`;
 }
 
 export async function serveMetrics(

@@ -6,7 +6,7 @@ import type { Ipv6Extension } from '../../flow/actions/tunnels.js';
 import { buildHeaders } from '../../flow/headers/builder.js';
 import { ITEMS, type Item } from '../../flow/items/index.js';
 import { allOnes, type ValueType } from '../../protocol/values.js';
-import type { Command, Session } from '../session.js';
+import { type Command, command, type Session } from '../session.js';
 import { CONNECTION_WORDS, CONTENTS, parseActions } from '../syntax/actions.js';
 import { BUFFER_INDEX, DEFAULT_BUFFERS, readBuffer } from '../syntax/buffers.js';
 import { parsePattern } from '../syntax/pattern.js';
@@ -80,14 +80,10 @@ function setter(
   about: string,
   read: (words: Words, session: Session) => [buffer: string, value: unknown],
 ): Command {
-  return {
-    name: `set ${name}`,
-    about,
-    parse(words, session) {
-      const [buffer, value] = read(words, session);
-      return () => void session.buffers.set(buffer, value);
-    },
-  };
+  return command(`set ${name}`, about, (words, session) => {
+    const [buffer, value] = read(words, session);
+    return () => void session.buffers.set(buffer, value);
+  });
 }
 
 const optionalIndex = (words: Words): number =>
@@ -175,27 +171,19 @@ export const BUFFER_COMMANDS: Command[] = [
     const name = indexed ? `${buffer} ${words.number(BUFFER_INDEX, 'the index')}` : buffer;
     return [name, CONTENTS[holds].parse(words, session.buffers)];
   }),
-  {
-    name: 'set flex_pattern',
-    about: 'Sets bytes for a flex item to match',
-    parse(words, session) {
-      const id = words.number(uintType(16), 'the pattern');
-      const [hasMask, spec] = [words.keyword(['is', 'spec']) === 'spec', words.bytes('hex')];
-      if (hasMask) words.expect('mask');
-      const mask = hasMask ? words.bytes('hex') : undefined;
-      return () => {
-        session.buffers.set(`flex_pattern ${id}`, { spec, mask });
-        return { text: `created pattern #${id}` };
-      };
-    },
-  },
-  {
-    name: 'unset',
-    about: 'Gives a buffer what it had before it was set',
-    parse(words, session) {
-      const name = words.keyword([...Object.keys(BUFFERS), 'flex_pattern'], 'buffer');
-      const buffer = !(name in DEFAULT_BUFFERS) ? `${name} ${words.number(uintType(16), 'the index')}` : name;
-      return () => void session.buffers.delete(buffer);
-    },
-  },
+  command('set flex_pattern', 'Sets bytes for a flex item to match', (words, session) => {
+    const id = words.number(uintType(16), 'the pattern');
+    const [hasMask, spec] = [words.keyword(['is', 'spec']) === 'spec', words.bytes('hex')];
+    if (hasMask) words.expect('mask');
+    const mask = hasMask ? words.bytes('hex') : undefined;
+    return () => {
+      session.buffers.set(`flex_pattern ${id}`, { spec, mask });
+      return { text: `created pattern #${id}` };
+    };
+  }),
+  command('unset', 'Gives a buffer what it had before it was set', (words, session) => {
+    const name = words.keyword([...Object.keys(BUFFERS), 'flex_pattern'], 'buffer');
+    const buffer = !(name in DEFAULT_BUFFERS) ? `${name} ${words.number(uintType(16), 'the index')}` : name;
+    return () => void session.buffers.delete(buffer);
+  }),
 ];

@@ -3,7 +3,7 @@
 import type { Action, FlowQueue, IndirectAction } from '../../api/index.js';
 import { needsOf, type Printer } from '../printer.js';
 import { forEachId, indirectReply } from '../replies.js';
-import type { Command, Run, Session } from '../session.js';
+import { type Command, command, type Run, type Session } from '../session.js';
 import { parseActions, printActions } from '../syntax/actions.js';
 import { boolean, choice, collect, DIRECTION_OPTIONS, number, parseOptions } from '../syntax/options.js';
 import { joinWords, type Words } from '../syntax/words.js';
@@ -84,10 +84,10 @@ export function parseQueuedIndirect(words: Words, session: Session, port: number
 }
 
 export const INDIRECT_COMMANDS: Command[] = [
-  {
-    name: 'flow indirect_action',
-    about: 'Creates, updates, reads or destroys an action that rules share',
-    parse(words, session) {
+  command(
+    'flow indirect_action',
+    'Creates, updates, reads or destroys an action that rules share',
+    (words, session) => {
       const [port, api] = [words.portNumber(), session.forwarder.indirect];
       const { verb, ids, indirect, updateFirst } = parseRequest(words, session, false);
       const done = (what: string) => (id: number) => `Indirect action #${id} ${what}`;
@@ -100,5 +100,5 @@ export const INDIRECT_COMMANDS: Command[] = [
       };
       return runs[verb];
     },
-  },
+  ),
 ];

@@ -7,7 +7,7 @@ import type { RssState } from '../../flow/actions/rss.js';
 import { RSS_TYPES } from '../../flow/headers/rss-inputs.js';
 import { TUNNEL_TYPES } from '../../flow/scope.js';
 import { needsOf, type Printer } from '../printer.js';
-import type { Command, Run, Session } from '../session.js';
+import { type Command, command, type Run, type Session } from '../session.js';
 import { MAX_FLEX_FILE, parseFlexJson, printFlexJson } from '../syntax/flex-json.js';
 import { printNumbers } from '../syntax/options.js';
 import { readText } from '../syntax/text.js';
@@ -92,39 +92,31 @@ export const HEADER_PRINTERS: { [Kind in 'tunnel' | 'flex']: Printer<Kind> } = {
 };
 
 export const PORT_FLOW_COMMANDS: Command[] = [
-  {
-    name: 'flow isolate',
-    about: 'Keeps the packets that no rule takes from reaching a queue',
-    parse(words, { forwarder }) {
-      const [port, isolated] = [words.portNumber(), words.boolean()];
-      return () => {
-        forwarder.steering.isolate(port, isolated);
-        return {
-          text: `Ingress traffic on port ${port} is ${isolated ? 'now restricted' : 'not restricted anymore'} to the defined flow rules`,
-        };
+  command('flow isolate', 'Keeps the packets that no rule takes from reaching a queue', (words, { forwarder }) => {
+    const [port, isolated] = [words.portNumber(), words.boolean()];
+    return () => {
+      forwarder.steering.isolate(port, isolated);
+      return {
+        text: `Ingress traffic on port ${port} is ${isolated ? 'now restricted' : 'not restricted anymore'} to the defined flow rules`,
       };
-    },
-  },
-  {
-    name: 'flow flex_item',
-    about: 'Creates or destroys a header of your own',
-    parse(words, session) {
-      const [verb, port, id] = [
-        words.keyword(['create', 'destroy']),
-        words.portNumber(),
-        words.number(uintType(16), 'the flex item'),
-      ];
-      if (verb === 'create') return createFlexItem(words, session, port, id);
-      return () => {
-        session.forwarder.flex.destroy(port, id);
-        return { text: `port-${port}: released flex item #${id}` };
-      };
-    },
-  },
-  {
-    name: 'flow tunnel',
-    about: 'Creates, lists or destroys the tunnels that tunnel_set and tunnel_match name',
-    parse(words, { forwarder: { tunnels } }) {
+    };
+  }),
+  command('flow flex_item', 'Creates or destroys a header of your own', (words, session) => {
+    const [verb, port, id] = [
+      words.keyword(['create', 'destroy']),
+      words.portNumber(),
+      words.number(uintType(16), 'the flex item'),
+    ];
+    if (verb === 'create') return createFlexItem(words, session, port, id);
+    return () => {
+      session.forwarder.flex.destroy(port, id);
+      return { text: `port-${port}: released flex item #${id}` };
+    };
+  }),
+  command(
+    'flow tunnel',
+    'Creates, lists or destroys the tunnels that tunnel_set and tunnel_match name',
+    (words, { forwarder: { tunnels } }) => {
       const [verb, port] = [words.keyword(['create', 'destroy', 'list']), words.portNumber()];
       if (verb === 'list') {
         return () => ({
@@ -149,33 +141,25 @@ export const PORT_FLOW_COMMANDS: Command[] = [
         return { text: `port ${port}: flow tunnel #${id} type ${type}`, data: { id } };
       };
     },
-  },
-  {
-    name: 'port config',
-    about: 'Sets how a port spreads the packets that no rule gives a queue',
-    parse(words, { forwarder }) {
-      const [ports, change] = [parsePorts(words, forwarder), parseRssChange(words)];
-      return () => {
-        for (const port of ports()) forwarder.steering.setRss(port, change(forwarder.steering.describe(port).rss));
+  ),
+  command('port config', 'Sets how a port spreads the packets that no rule gives a queue', (words, { forwarder }) => {
+    const [ports, change] = [parsePorts(words, forwarder), parseRssChange(words)];
+    return () => {
+      for (const port of ports()) forwarder.steering.setRss(port, change(forwarder.steering.describe(port).rss));
+    };
+  }),
+  command('show port', "Shows a port's RSS", (words, { forwarder }) => {
+    const port = words.portNumber();
+    words.expect('rss-hash');
+    const detail = words.accept(['key', 'algorithm']);
+    return () => {
+      const { rss } = forwarder.steering.describe(port);
+      if (!rss) return { text: 'RSS disabled', data: {} };
+      const [functions, key] = [`RSS functions:\n  ${rss.types.join('  ')}`, `RSS key:\n${rss.key.toUpperCase()}`];
+      return {
+        text: detail === 'algorithm' ? `RSS algorithm:\n  ${rss.func}` : detail ? `${functions}\n${key}` : functions,
+        data: rss,
       };
-    },
-  },
-  {
-    name: 'show port',
-    about: "Shows a port's RSS",
-    parse(words, { forwarder }) {
-      const port = words.portNumber();
-      words.expect('rss-hash');
-      const detail = words.accept(['key', 'algorithm']);
-      return () => {
-        const { rss } = forwarder.steering.describe(port);
-        if (!rss) return { text: 'RSS disabled', data: {} };
-        const [functions, key] = [`RSS functions:\n  ${rss.types.join('  ')}`, `RSS key:\n${rss.key.toUpperCase()}`];
-        return {
-          text: detail === 'algorithm' ? `RSS algorithm:\n  ${rss.func}` : detail ? `${functions}\n${key}` : functions,
-          data: rss,
-        };
-      };
-    },
-  },
+    };
+  }),
 ];

@@ -3,7 +3,7 @@
 import { FlowError, type FlowQueue, type Forwarder, type PartialAction } from '../../api/index.js';
 import type { RuleDescription } from '../../flow/rule.js';
 import { agedReply, forEachId, indirectReply } from '../replies.js';
-import type { Command, Reply, Run, Session } from '../session.js';
+import { type Command, command, type Reply, type Run, type Session } from '../session.js';
 import { parseActions, printActions } from '../syntax/actions.js';
 import { boolean, number, parseIds, parseOptions } from '../syntax/options.js';
 import { parsePattern, printPattern } from '../syntax/pattern.js';
@@ -139,35 +139,23 @@ function pull(queue: FlowQueue): Reply {
 }
 
 export const QUEUE_COMMANDS: Command[] = [
-  {
-    name: 'flow queue',
-    about: 'Puts an operation in a flow queue',
-    parse(words, session) {
-      const [port, verb, queue] = [
-        words.portNumber(),
-        words.keyword(Object.keys(VERBS)),
-        words.number(undefined, 'the queue'),
-      ];
-      return VERBS[verb](words, session, port, () => session.forwarder.flow.queue(port, queue));
-    },
-  },
-  {
-    name: 'flow push',
-    about: "Hands over a flow queue's postponed operations",
-    parse(words, { forwarder }) {
-      const [port, queue] = [words.portNumber(), words.named('queue')];
-      return () => {
-        forwarder.flow.queue(port, queue).push();
-        return { text: `Queue #${queue} operations pushed` };
-      };
-    },
-  },
-  {
-    name: 'flow pull',
-    about: "Takes the results of a flow queue's operations",
-    parse(words, { forwarder }) {
-      const [port, queue] = [words.portNumber(), words.named('queue')];
-      return () => pull(forwarder.flow.queue(port, queue));
-    },
-  },
+  command('flow queue', 'Puts an operation in a flow queue', (words, session) => {
+    const [port, verb, queue] = [
+      words.portNumber(),
+      words.keyword(Object.keys(VERBS)),
+      words.number(undefined, 'the queue'),
+    ];
+    return VERBS[verb](words, session, port, () => session.forwarder.flow.queue(port, queue));
+  }),
+  command('flow push', "Hands over a flow queue's postponed operations", (words, { forwarder }) => {
+    const [port, queue] = [words.portNumber(), words.named('queue')];
+    return () => {
+      forwarder.flow.queue(port, queue).push();
+      return { text: `Queue #${queue} operations pushed` };
+    };
+  }),
+  command('flow pull', "Takes the results of a flow queue's operations", (words, { forwarder }) => {
+    const [port, queue] = [words.portNumber(), words.named('queue')];
+    return () => pull(forwarder.flow.queue(port, queue));
+  }),
 ];

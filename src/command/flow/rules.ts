@@ -8,7 +8,7 @@ import { unmatchedFields } from '../../flow/conditions.js';
 import type { RuleDescription } from '../../flow/rule.js';
 import { fileError } from '../../ports/files.js';
 import { agedReply, attributeLetters, stateReply } from '../replies.js';
-import type { Command, Reply, Session } from '../session.js';
+import { type Command, command, type Reply, type Session } from '../session.js';
 import { parseActions, printActions } from '../syntax/actions.js';
 import { collect, DIRECTION_OPTIONS, parseOptions, printNumbers } from '../syntax/options.js';
 import { parsePattern, printPattern } from '../syntax/pattern.js';
@@ -121,119 +121,87 @@ export const RULE_COMMANDS: Command[] = [
       };
     },
   },
-  {
-    name: 'flow validate',
-    about: 'Says whether a rule could be added',
-    parse(words, session) {
-      const [port, rule] = [words.portNumber(), parseRule(words, session)];
-      return () => {
-        session.forwarder.flow.validate(port, rule);
-        return { text: 'Flow rule validated', warnings: warningsFor(words, rule) };
-      };
-    },
-  },
-  {
-    name: 'flow update',
-    about: 'Gives a rule other actions',
-    parse(words, session) {
-      const [port, number] = [words.portNumber(), words.value(USER_ID, 'the rule')];
-      words.expect('actions');
-      const [actions, isUserId] = [parseActions(words, session.buffers), words.accept(['user_id'])];
-      return () => {
-        const id = ruleId(session.forwarder, port, number, isUserId);
-        session.forwarder.flow.update(port, id, actions);
-        return { text: `Flow rule #${id} updated with new actions${withUserId(isUserId && number)}`, data: { id } };
-      };
-    },
-  },
-  {
-    name: 'flow destroy',
-    about: 'Removes rules',
-    parse(words, { forwarder }) {
-      const port = words.portNumber();
-      const numbers: (number | bigint)[] = [];
-      const { user_id } = parseOptions(words, { rule: () => numbers.push(words.value(USER_ID)), user_id: () => true });
-      if (numbers.length === 0) words.unexpected();
-      return () => destroyRules(forwarder, port, numbers, Boolean(user_id));
-    },
-  },
-  {
-    name: 'flow next_id',
-    about: "Chooses the id of a port's next rule",
-    parse(words, { forwarder }) {
-      const [port, id] = [words.portNumber(), words.number(uintType(52), 'the id')];
-      return () => forwarder.client.ask('setNextRuleId', port, id);
-    },
-  },
-  {
-    name: 'flow dump',
-    about: 'Shows the tables of rules, and the code that was generated for them',
-    parse(words, session) {
-      const [port, isUserId] = [words.portNumber(), words.accept(['user_id'])];
-      const number = words.keyword(['all', 'rule']) === 'rule' ? words.value(USER_ID) : undefined;
-      const file = words.done ? undefined : resolve(session.folder, words.text('a file'));
-      const append = words.accept(['write', 'append']) === 'append';
-      return () => {
-        const { forwarder } = session;
-        const dump = forwarder.flow.dump(
-          port,
-          number === undefined ? undefined : ruleId(forwarder, port, number, isUserId),
-        );
-        if (!file) return { text: `${dump}${dump && '\n'}Flow dump finished`, data: { dump } };
-        forwarder.files.checkOutput(file);
-        try {
-          if (!session.rehearsing) writeFileSync(file, `${dump}\n`, { flag: append ? 'a' : 'w' });
-        } catch (error) {
-          throw fileError('write', file, error);
-        }
-        return { text: 'Flow dump finished', data: { file } };
-      };
-    },
-  },
-  {
-    name: 'flow flush',
-    about: "Removes all of a port's rules",
-    parse(words, { forwarder }) {
-      const port = words.portNumber();
-      return () => forwarder.flow.flush(port);
-    },
-  },
-  {
-    name: 'flow list',
-    about: "Lists a port's rules",
-    parse(words, { forwarder }) {
-      const [port, groups]: [number, number[]] = [words.portNumber(), []];
-      parseOptions(words, { group: collect(groups) });
-      return () => {
-        const all = forwarder.flow.list(port);
-        const rules = all.filter(({ group }) => groups.length === 0 || groups.includes(group));
-        const lines = rules.map((rule) =>
-          [rule.id, rule.group, rule.priority, attributeLetters(rule), rule.summary].join('\t'),
-        );
-        return { text: all.length > 0 ? ['ID\tGroup\tPrio\tAttr\tRule', ...lines].join('\n') : '', data: { rules } };
-      };
-    },
-  },
-  {
-    name: 'flow query',
-    about: "Reads the state of a rule's action",
-    parse(words, { forwarder }) {
-      const [port, number] = [words.portNumber(), words.value(USER_ID, 'the rule')];
-      const [action, isUserId] = [words.keyword(['count', 'age', 'rss']), words.accept(['user_id'])];
-      return () => {
-        const { flow } = forwarder;
-        const id = ruleId(forwarder, port, number, isUserId);
-        const part = ({ count: 'counts', age: 'ages', rss: 'rss' } as const)[action];
-        const [first] = flow.query(port, id)[part];
-        if (!first) throw new FlowError('action', `rule ${id} has no ${action} action`, { field: action });
-        return stateReply({ [part]: [first] }, (name) => `${name}:`);
-      };
-    },
-  },
-  {
-    name: 'flow aged',
-    about: 'Lists, and with "destroy" removes, the rules that have had no hit for their timeout',
-    parse(words, { forwarder: { flow } }) {
+  command('flow validate', 'Says whether a rule could be added', (words, session) => {
+    const [port, rule] = [words.portNumber(), parseRule(words, session)];
+    return () => {
+      session.forwarder.flow.validate(port, rule);
+      return { text: 'Flow rule validated', warnings: warningsFor(words, rule) };
+    };
+  }),
+  command('flow update', 'Gives a rule other actions', (words, session) => {
+    const [port, number] = [words.portNumber(), words.value(USER_ID, 'the rule')];
+    words.expect('actions');
+    const [actions, isUserId] = [parseActions(words, session.buffers), words.accept(['user_id'])];
+    return () => {
+      const id = ruleId(session.forwarder, port, number, isUserId);
+      session.forwarder.flow.update(port, id, actions);
+      return { text: `Flow rule #${id} updated with new actions${withUserId(isUserId && number)}`, data: { id } };
+    };
+  }),
+  command('flow destroy', 'Removes rules', (words, { forwarder }) => {
+    const port = words.portNumber();
+    const numbers: (number | bigint)[] = [];
+    const { user_id } = parseOptions(words, { rule: () => numbers.push(words.value(USER_ID)), user_id: () => true });
+    if (numbers.length === 0) words.unexpected();
+    return () => destroyRules(forwarder, port, numbers, Boolean(user_id));
+  }),
+  command('flow next_id', "Chooses the id of a port's next rule", (words, { forwarder }) => {
+    const [port, id] = [words.portNumber(), words.number(uintType(52), 'the id')];
+    return () => forwarder.client.ask('setNextRuleId', port, id);
+  }),
+  command('flow dump', 'Shows the tables of rules, and the code that was generated for them', (words, session) => {
+    const [port, isUserId] = [words.portNumber(), words.accept(['user_id'])];
+    const number = words.keyword(['all', 'rule']) === 'rule' ? words.value(USER_ID) : undefined;
+    const file = words.done ? undefined : resolve(session.folder, words.text('a file'));
+    const append = words.accept(['write', 'append']) === 'append';
+    return () => {
+      const { forwarder } = session;
+      const dump = forwarder.flow.dump(
+        port,
+        number === undefined ? undefined : ruleId(forwarder, port, number, isUserId),
+      );
+      if (!file) return { text: `${dump}${dump && '\n'}Flow dump finished`, data: { dump } };
+      forwarder.files.checkOutput(file);
+      try {
+        if (!session.rehearsing) writeFileSync(file, `${dump}\n`, { flag: append ? 'a' : 'w' });
+      } catch (error) {
+        throw fileError('write', file, error);
+      }
+      return { text: 'Flow dump finished', data: { file } };
+    };
+  }),
+  command('flow flush', "Removes all of a port's rules", (words, { forwarder }) => {
+    const port = words.portNumber();
+    return () => forwarder.flow.flush(port);
+  }),
+  command('flow list', "Lists a port's rules", (words, { forwarder }) => {
+    const [port, groups]: [number, number[]] = [words.portNumber(), []];
+    parseOptions(words, { group: collect(groups) });
+    return () => {
+      const all = forwarder.flow.list(port);
+      const rules = all.filter(({ group }) => groups.length === 0 || groups.includes(group));
+      const lines = rules.map((rule) =>
+        [rule.id, rule.group, rule.priority, attributeLetters(rule), rule.summary].join('\t'),
+      );
+      return { text: all.length > 0 ? ['ID\tGroup\tPrio\tAttr\tRule', ...lines].join('\n') : '', data: { rules } };
+    };
+  }),
+  command('flow query', "Reads the state of a rule's action", (words, { forwarder }) => {
+    const [port, number] = [words.portNumber(), words.value(USER_ID, 'the rule')];
+    const [action, isUserId] = [words.keyword(['count', 'age', 'rss']), words.accept(['user_id'])];
+    return () => {
+      const { flow } = forwarder;
+      const id = ruleId(forwarder, port, number, isUserId);
+      const part = ({ count: 'counts', age: 'ages', rss: 'rss' } as const)[action];
+      const [first] = flow.query(port, id)[part];
+      if (!first) throw new FlowError('action', `rule ${id} has no ${action} action`, { field: action });
+      return stateReply({ [part]: [first] }, (name) => `${name}:`);
+    };
+  }),
+  command(
+    'flow aged',
+    'Lists, and with "destroy" removes, the rules that have had no hit for their timeout',
+    (words, { forwarder: { flow } }) => {
       const [port, destroy] = [words.portNumber(), words.accept(['destroy'])];
       return () => {
         const aged = flow.aged(port);
@@ -242,22 +210,18 @@ export const RULE_COMMANDS: Command[] = [
         return agedReply(`Port ${port}`, aged, rules, destroy ? rules.length : 0);
       };
     },
-  },
-  {
-    name: 'flow group',
-    about: 'Sets what happens to the packets that no rule of a group takes',
-    parse(words, session) {
-      const [port, group, directions] = [
-        words.portNumber(),
-        words.named('group_id'),
-        parseOptions(words, DIRECTION_OPTIONS),
-      ];
-      words.expect('set_miss_actions');
-      const actions = parseActions(words, session.buffers);
-      return () => {
-        session.forwarder.flow.setMissActions(port, { group, ...directions }, actions);
-        return { text: `Group #${group} set miss actions succeeded` };
-      };
-    },
-  },
+  ),
+  command('flow group', 'Sets what happens to the packets that no rule of a group takes', (words, session) => {
+    const [port, group, directions] = [
+      words.portNumber(),
+      words.named('group_id'),
+      parseOptions(words, DIRECTION_OPTIONS),
+    ];
+    words.expect('set_miss_actions');
+    const actions = parseActions(words, session.buffers);
+    return () => {
+      session.forwarder.flow.setMissActions(port, { group, ...directions }, actions);
+      return { text: `Group #${group} set miss actions succeeded` };
+    };
+  }),
 ];

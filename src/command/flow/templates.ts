@@ -7,7 +7,7 @@ import { directionsOf } from '../../flow/attributes.js';
 import { INSERTIONS, TABLE_HASHES } from '../../flow/templates.js';
 import { type Need, needsOf, type Printer } from '../printer.js';
 import { forEachId } from '../replies.js';
-import type { Command, Run, Session } from '../session.js';
+import { type Command, command, type Run, type Session } from '../session.js';
 import { parseActions, printActions } from '../syntax/actions.js';
 import {
   boolean,
@@ -157,105 +157,86 @@ function parseEncapsulationHash(words: Words, session: Session, port: number): R
 }
 
 export const TEMPLATE_COMMANDS: Command[] = [
-  {
-    name: 'flow info',
-    about: 'Shows the most that "flow configure" can ask for',
-    parse(words, { forwarder }) {
-      const port = words.portNumber();
-      return () => {
-        const info = forwarder.flow.info(port);
-        const lines = [
-          `Flow engine resources on port ${port}:`,
-          `Number of queues: ${info.maxQueues}`,
-          `Size of queues: ${info.maxQueueSize}`,
-          ...['counters', 'aging objects', 'meter actions'].map((what) => `Number of ${what}: ${info.maxObjects}`),
-        ];
-        return { text: lines.join('\n'), data: info };
-      };
-    },
-  },
-  {
-    name: 'flow configure',
-    about: 'Gives a port its flow queues',
-    parse(words, { forwarder }) {
-      const port = words.portNumber();
-      const objects = {
-        aging_counters_number: number,
-        meters_number: number,
-        conn_tracks_number: number,
-        quotas_number: number,
-      };
-      const given = parseOptions(words, {
-        queues_number: number,
-        queues_size: number,
-        counters_number: number,
-        ...objects,
-        flags: number,
-        host_port: number,
+  command('flow info', 'Shows the most that "flow configure" can ask for', (words, { forwarder }) => {
+    const port = words.portNumber();
+    return () => {
+      const info = forwarder.flow.info(port);
+      const lines = [
+        `Flow engine resources on port ${port}:`,
+        `Number of queues: ${info.maxQueues}`,
+        `Size of queues: ${info.maxQueueSize}`,
+        ...['counters', 'aging objects', 'meter actions'].map((what) => `Number of ${what}: ${info.maxObjects}`),
+      ];
+      return { text: lines.join('\n'), data: info };
+    };
+  }),
+  command('flow configure', 'Gives a port its flow queues', (words, { forwarder }) => {
+    const port = words.portNumber();
+    const objects = {
+      aging_counters_number: number,
+      meters_number: number,
+      conn_tracks_number: number,
+      quotas_number: number,
+    };
+    const given = parseOptions(words, {
+      queues_number: number,
+      queues_size: number,
+      counters_number: number,
+      ...objects,
+      flags: number,
+      host_port: number,
+    });
+    const { queues_number: queues = 1, queues_size: queueSize = 64, flags = 0 } = given;
+    if (flags > (STRICT_QUEUE | SHARE_INDIRECT))
+      words.fail(
+        'the flags are 1, for strict queues, and 2, to share indirect actions',
+        words.locate({ field: 'flags' }),
+      );
+    return () => {
+      forwarder.flow.configure(port, {
+        queues,
+        queueSize,
+        counters: given.counters_number,
+        objects: (Object.keys(objects) as (keyof typeof objects)[]).reduce((sum, name) => sum + (given[name] ?? 0), 0),
+        strictQueues: (flags & STRICT_QUEUE) !== 0,
+        hostPort: given.host_port ?? (flags & SHARE_INDIRECT ? 0 : undefined),
       });
-      const { queues_number: queues = 1, queues_size: queueSize = 64, flags = 0 } = given;
-      if (flags > (STRICT_QUEUE | SHARE_INDIRECT))
-        words.fail(
-          'the flags are 1, for strict queues, and 2, to share indirect actions',
-          words.locate({ field: 'flags' }),
-        );
-      return () => {
-        forwarder.flow.configure(port, {
-          queues,
-          queueSize,
-          counters: given.counters_number,
-          objects: (Object.keys(objects) as (keyof typeof objects)[]).reduce(
-            (sum, name) => sum + (given[name] ?? 0),
-            0,
-          ),
-          strictQueues: (flags & STRICT_QUEUE) !== 0,
-          hostPort: given.host_port ?? (flags & SHARE_INDIRECT ? 0 : undefined),
-        });
-        return { text: `Configure flows on port ${port}: number of queues ${queues} with ${queueSize} elements` };
-      };
-    },
-  },
-  {
-    name: 'flow pattern_template',
-    about: 'Creates or destroys a pattern template',
-    parse(words, session) {
-      const [port, { templates }] = [words.portNumber(), session.forwarder];
-      if (words.keyword(['create', 'destroy']) === 'destroy') {
-        return destroyer(words, 'pattern_template', 'Pattern template', (id) => templates.destroyPattern(port, id));
-      }
-      const { pattern_template_id: id, ...rest } = parseOptions(words, {
-        ...DIRECTION_OPTIONS,
-        pattern_template_id: number,
-        relaxed: boolean,
-      });
-      words.expect('template');
-      const pattern = parsePattern(words, session.buffers);
-      return () => created('Pattern template', templates.createPattern(port, { ...rest, id, pattern }));
-    },
-  },
-  {
-    name: 'flow actions_template',
-    about: 'Creates or destroys an actions template',
-    parse(words, session) {
-      const [port, { templates }] = [words.portNumber(), session.forwarder];
-      if (words.keyword(['create', 'destroy']) === 'destroy') {
-        return destroyer(words, 'actions_template', 'Actions template', (id) => templates.destroyActions(port, id));
-      }
-      const { actions_template_id: id, ...directions } = parseOptions(words, {
-        ...DIRECTION_OPTIONS,
-        actions_template_id: number,
-      });
-      const actions =
-        words.keyword(['template', 'constants']) === 'template'
-          ? constantsOf(words, session, parseActions(words, session.buffers))
-          : parseActions(words, session.buffers, 'constants');
-      return () => created('Actions template', templates.createActions(port, { ...directions, id, actions }));
-    },
-  },
-  {
-    name: 'flow template_table',
-    about: 'Creates, resizes or destroys a template table',
-    parse(words, { forwarder: { templates } }) {
+      return { text: `Configure flows on port ${port}: number of queues ${queues} with ${queueSize} elements` };
+    };
+  }),
+  command('flow pattern_template', 'Creates or destroys a pattern template', (words, session) => {
+    const [port, { templates }] = [words.portNumber(), session.forwarder];
+    if (words.keyword(['create', 'destroy']) === 'destroy') {
+      return destroyer(words, 'pattern_template', 'Pattern template', (id) => templates.destroyPattern(port, id));
+    }
+    const { pattern_template_id: id, ...rest } = parseOptions(words, {
+      ...DIRECTION_OPTIONS,
+      pattern_template_id: number,
+      relaxed: boolean,
+    });
+    words.expect('template');
+    const pattern = parsePattern(words, session.buffers);
+    return () => created('Pattern template', templates.createPattern(port, { ...rest, id, pattern }));
+  }),
+  command('flow actions_template', 'Creates or destroys an actions template', (words, session) => {
+    const [port, { templates }] = [words.portNumber(), session.forwarder];
+    if (words.keyword(['create', 'destroy']) === 'destroy') {
+      return destroyer(words, 'actions_template', 'Actions template', (id) => templates.destroyActions(port, id));
+    }
+    const { actions_template_id: id, ...directions } = parseOptions(words, {
+      ...DIRECTION_OPTIONS,
+      actions_template_id: number,
+    });
+    const actions =
+      words.keyword(['template', 'constants']) === 'template'
+        ? constantsOf(words, session, parseActions(words, session.buffers))
+        : parseActions(words, session.buffers, 'constants');
+    return () => created('Actions template', templates.createActions(port, { ...directions, id, actions }));
+  }),
+  command(
+    'flow template_table',
+    'Creates, resizes or destroys a template table',
+    (words, { forwarder: { templates } }) => {
       const port = words.portNumber();
       const verb = words.keyword(['create', 'destroy', 'resize', 'resize_complete']);
       if (verb === 'destroy')
@@ -269,20 +250,16 @@ export const TEMPLATE_COMMANDS: Command[] = [
       const capacity = words.named('table_resize_rules_num');
       return () => templates.resize(port, table, capacity);
     },
-  },
-  {
-    name: 'flow hash',
-    about: "Computes a table's hash, or the encapsulation hash, of some values",
-    parse(words, session) {
-      const [port, { forwarder }] = [words.portNumber(), session];
-      if (words.accept(['encap'])) return parseEncapsulationHash(words, session, port);
-      const [table, position] = [words.named('template_table'), words.named('pattern_template')];
-      words.expect('pattern');
-      const pattern = parsePattern(words, session.buffers);
-      return () => {
-        const hash = forwarder.templates.hash(port, table, position, pattern);
-        return { text: `Hash results 0x${hash.toString(16)}`, data: { hash } };
-      };
-    },
-  },
+  ),
+  command('flow hash', "Computes a table's hash, or the encapsulation hash, of some values", (words, session) => {
+    const [port, { forwarder }] = [words.portNumber(), session];
+    if (words.accept(['encap'])) return parseEncapsulationHash(words, session, port);
+    const [table, position] = [words.named('template_table'), words.named('pattern_template')];
+    words.expect('pattern');
+    const pattern = parsePattern(words, session.buffers);
+    return () => {
+      const hash = forwarder.templates.hash(port, table, position, pattern);
+      return { text: `Hash results 0x${hash.toString(16)}`, data: { hash } };
+    };
+  }),
 ];

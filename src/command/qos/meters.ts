@@ -6,26 +6,22 @@ import { PROFILE_FIELDS } from '../../qos/meter-profile.js';
 import { ALGORITHMS, COLOR_SOURCES } from '../../qos/meter-records.js';
 import { needsOf, type Printer } from '../printer.js';
 import { capabilitiesReply } from '../replies.js';
-import type { Command, Reply, Session } from '../session.js';
+import { type Command, command, type Reply, type Session } from '../session.js';
 import { parseActions, printActions } from '../syntax/actions.js';
 import { joinWords, uintType, type Words } from '../syntax/words.js';
 
 type Parse = (words: Words, port: number, id: number, session: Session) => (meters: Meters) => Reply | void;
 
 /** A command whose name is followed by a port and an id. */
-function command(name: string, about: string, parse: Parse): Command {
-  return {
-    name,
-    about,
-    parse(words, session) {
-      const run = parse(words, words.portNumber(), words.number(undefined, 'the id'), session);
-      return () => run(session.forwarder.meters);
-    },
-  };
+function onId(name: string, about: string, parse: Parse): Command {
+  return command(name, about, (words, session) => {
+    const run = parse(words, words.portNumber(), words.number(undefined, 'the id'), session);
+    return () => run(session.forwarder.meters);
+  });
 }
 
 function updater(name: string, about: string, read: (words: Words) => Partial<MeterSettings>): Command {
-  return command(name, about, (words, port, id) => {
+  return onId(name, about, (words, port, id) => {
     const change = read(words);
     return (meters) => meters.update(port, id, change);
   });
@@ -79,7 +75,7 @@ export const METER_PRINTERS: { [Kind in 'profile' | 'policy' | 'meter']: Printer
 
 export const METER_COMMANDS: Command[] = [
   ...ALGORITHMS.map((algorithm) =>
-    command(
+    onId(
       `add port meter profile ${algorithm}`,
       `Adds a profile: ${PROFILE_FIELDS[algorithm].join(' ')} packet_mode`,
       (words, port, id) => {
@@ -91,14 +87,14 @@ export const METER_COMMANDS: Command[] = [
       },
     ),
   ),
-  command('add port meter policy', 'Adds an action list for each colour', (words, port, id, session) => {
+  onId('add port meter policy', 'Adds an action list for each colour', (words, port, id, session) => {
     const lists = COLORS.map((name) => {
       words.expect(`${name[0]}_actions`);
       return [name, parseActions(words, session.buffers)];
     });
     return (meters) => meters.addPolicy(port, id, Object.fromEntries(lists));
   }),
-  command('create port meter', 'Creates a meter from a profile and a policy', (words, port, id) => {
+  onId('create port meter', 'Creates a meter from a profile and a policy', (words, port, id) => {
     const options = {
       profile: words.number(undefined, 'the profile'),
       policy: words.number(undefined, 'the policy'),
@@ -111,9 +107,9 @@ export const METER_COMMANDS: Command[] = [
     };
     return (meters) => meters.create(port, id, options);
   }),
-  command('del port meter profile', 'Deletes a profile', (_, port, id) => (meters) => meters.removeProfile(port, id)),
-  command('del port meter policy', 'Deletes a policy', (_, port, id) => (meters) => meters.removePolicy(port, id)),
-  command('del port meter', 'Deletes a meter', (_, port, id) => (meters) => meters.destroy(port, id)),
+  onId('del port meter profile', 'Deletes a profile', (_, port, id) => (meters) => meters.removeProfile(port, id)),
+  onId('del port meter policy', 'Deletes a policy', (_, port, id) => (meters) => meters.removePolicy(port, id)),
+  onId('del port meter', 'Deletes a meter', (_, port, id) => (meters) => meters.destroy(port, id)),
   updater('enable port meter', 'Enables a meter', () => ({ enabled: true })),
   updater('disable port meter', 'Makes a meter pass its input colour on', () => ({ enabled: false })),
   updater('set port meter profile', "Changes a meter's profile", (words) => ({
@@ -131,14 +127,14 @@ export const METER_COMMANDS: Command[] = [
   updater('set port meter proto', 'Enables a source of input colours, with its priority', (words) => ({
     sources: { [words.keyword(COLOR_SOURCES)]: words.number() },
   })),
-  command('get port meter proto', 'Lists the enabled sources of input colours', (_, port, id) => (meters) => {
+  onId('get port meter proto', 'Lists the enabled sources of input colours', (_, port, id) => (meters) => {
     const { sources } = meters.describe(port, id);
     return {
       text: ['Enabled protocols:', ...COLOR_SOURCES.filter((source) => source in sources)].join('\n\t'),
       data: sources,
     };
   }),
-  command('get port meter proto_prio', 'Checks that a source of input colours is enabled', (words, port, id) => {
+  onId('get port meter proto_prio', 'Checks that a source of input colours is enabled', (words, port, id) => {
     const source = words.keyword(COLOR_SOURCES);
     return (meters) => ({
       data: {
@@ -148,7 +144,7 @@ export const METER_COMMANDS: Command[] = [
       },
     });
   }),
-  command('show port meter stats', "Shows a meter's statistics, and with yes clears them", (words, port, id) => {
+  onId('show port meter stats', "Shows a meter's statistics, and with yes clears them", (words, port, id) => {
     const clear = words.boolean();
     return (meters) => {
       const counts = Object.values(meters.counts(port, id, clear));
@@ -164,12 +160,8 @@ export const METER_COMMANDS: Command[] = [
       };
     };
   }),
-  {
-    name: 'show port meter cap',
-    about: 'Shows what meters can do',
-    parse(words, { forwarder }) {
-      const port = words.portNumber();
-      return () => capabilitiesReply('Port Meter Object Capabilities', forwarder.meters.capabilities(port));
-    },
-  },
+  command('show port meter cap', 'Shows what meters can do', (words, { forwarder }) => {
+    const port = words.portNumber();
+    return () => capabilitiesReply('Port Meter Object Capabilities', forwarder.meters.capabilities(port));
+  }),
 ];

@@ -5,7 +5,7 @@ import { COLORS } from '../../memory/packet.js';
 import { MARKINGS } from '../../qos/scheduler-records.js';
 import { CONGESTION_MODES, MAX_SHARED, WRED_FIELDS } from '../../qos/tree.js';
 import { capabilitiesReply } from '../replies.js';
-import type { Command, Reply } from '../session.js';
+import { type Command, command, type Reply } from '../session.js';
 import { parseIds } from '../syntax/options.js';
 import { uintType, type Words } from '../syntax/words.js';
 
@@ -14,15 +14,11 @@ const SIGNED = { ...uintType(32), signed: true };
 
 type Parse = (words: Words, port: number, queues: number) => (traffic: Traffic) => Reply | void;
 
-function command(name: string, about: string, parse: Parse): Command {
-  return {
-    name,
-    about,
-    parse(words, { forwarder }) {
-      const run = parse(words, words.portNumber(), forwarder.queues);
-      return () => run(forwarder.traffic);
-    },
-  };
+function onPort(name: string, about: string, parse: Parse): Command {
+  return command(name, about, (words, { forwarder }) => {
+    const run = parse(words, words.portNumber(), forwarder.queues);
+    return () => run(forwarder.traffic);
+  });
 }
 
 const number = (words: Words, what: string): number => words.number(undefined, what);
@@ -39,7 +35,7 @@ function onId(
   about: string,
   parse: (words: Words) => (traffic: Traffic, port: number, id: number) => Reply | void,
 ): Command {
-  return command(name, about, (words, port) => {
+  return onPort(name, about, (words, port) => {
     const [id, run] = [number(words, 'the id'), parse(words)];
     return (traffic) => run(traffic, port, id);
   });
@@ -68,7 +64,7 @@ function congestion(words: Words): TreeNode {
 }
 
 function nodeAdder(name: string, about: string, isLeaf: boolean, own: (words: Words) => TreeNode): Command {
-  return command(name, about, (words, port, queues) => {
+  return onPort(name, about, (words, port, queues) => {
     const id = number(words, 'the node');
     if (isLeaf !== id < queues) {
       const problem = isLeaf ? `a leaf's id is its Tx queue` : 'an inner node needs an id above those of the leaves';
@@ -216,17 +212,17 @@ export const TRAFFIC_COMMANDS: Command[] = [
   })),
   updater('suspend port tm node', 'Holds back all packets below a node', () => ({ suspended: true })),
   updater('resume port tm node', 'Lets a suspended node send again', () => ({ suspended: false })),
-  command('port tm hierarchy commit', 'Puts the tree in force. With yes, a failure clears the draft', (words, port) => {
+  onPort('port tm hierarchy commit', 'Puts the tree in force. With yes, a failure clears the draft', (words, port) => {
     const clear = words.boolean();
     return (traffic) => traffic.commit(port, clear);
   }),
   ...MARKINGS.map((marking) =>
-    command(`set port tm mark ${marking}`, 'Says for green, yellow and red whether to mark', (words, port) => {
+    onPort(`set port tm mark ${marking}`, 'Says for green, yellow and red whether to mark', (words, port) => {
       const colors = COLORS.filter(() => words.boolean());
       return (traffic) => traffic.setMarking(port, marking, colors);
     }),
   ),
-  command(
+  onPort(
     'show port tm cap',
     'Shows what the traffic manager can do',
     (_, port) => (traffic) => capabilitiesReply('Port TM Capabilities', traffic.capabilities(port)),

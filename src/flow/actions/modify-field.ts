@@ -8,7 +8,7 @@ import {
   ValueError,
   writeBytes,
 } from '../../protocol/values.js';
-import { FIELD_IDS, type FieldId, placeOf, type Selection, widthOf } from '../headers/field-ids.js';
+import { FIELD_IDS, type FieldId, placeOf, readSelection, type Selection, widthOf } from '../headers/field-ids.js';
 import { type ArgumentsOf, defineAction, HEX, optional, uint, word } from './definition.js';
 
 const MAX_WIDTH = 128;
@@ -37,17 +37,8 @@ const parameters = {
 
 type ModifyField = ArgumentsOf<typeof parameters>;
 
-function selectionOf(action: ModifyField, side: 'src' | 'dst'): Selection {
-  const read = (name: 'level' | 'tag_index' | 'type_id' | 'class' | 'offset'): number => action[`${side}_${name}`] ?? 0;
-  return {
-    level: read('level'),
-    tagIndex: read('tag_index'),
-    typeId: read('type_id'),
-    class: read('class'),
-    offset: read('offset'),
-    width: action.width,
-  };
-}
+const selectionOf = (action: ModifyField, side: 'src' | 'dst'): Selection =>
+  readSelection((name) => action[`${side}_${name}`] ?? 0, action.width);
 
 const isImmediate = (id: FieldId): boolean => id === 'value' || id === 'pointer';
 

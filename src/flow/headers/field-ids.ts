@@ -91,6 +91,15 @@ export interface Selection {
   readonly width: number;
 }
 
+/** `read` gives each by testpmd's name. */
+export function readSelection(
+  read: (name: 'level' | 'tag_index' | 'type_id' | 'class' | 'offset') => number,
+  width: number,
+): Selection {
+  const [level, tagIndex, typeId] = [read('level'), read('tag_index'), read('type_id')];
+  return { level, tagIndex, typeId, class: read('class'), offset: read('offset'), width };
+}
+
 /** The way to the outermost of some headers, where a pattern has shown it. */
 export type KnownPath = (names: readonly string[]) => readonly Layer[] | undefined;
 

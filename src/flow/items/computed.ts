@@ -1,7 +1,7 @@
 /** The items that work something out from the whole packet. */
 
 import { allOnes } from '../../protocol/values.js';
-import { FIELD_IDS, type FieldId, placeOf } from '../headers/field-ids.js';
+import { FIELD_IDS, placeOf, readSelection } from '../headers/field-ids.js';
 import type { Scope } from '../scope.js';
 import type { Comparison, Computation, ComputedField } from '../shape/match.js';
 import type { Place } from '../shape/place.js';
@@ -18,19 +18,7 @@ const computed = (width: number, computation: Computation): ComputedField => ({
 
 function operand(item: GivenItem, side: 'a' | 'b', width: number, scope: Scope): Place {
   const read = (name: string): number => item.setting(`${side}_${name}`) ?? 0;
-  const id: FieldId = FIELD_IDS[read('type')];
-  return placeOf(
-    id,
-    {
-      level: read('level'),
-      tagIndex: read('tag_index'),
-      typeId: read('type_id'),
-      class: read('class'),
-      offset: read('offset'),
-      width,
-    },
-    scope,
-  );
+  return placeOf(FIELD_IDS[read('type')], readSelection(read, width), scope);
 }
 
 /** A comparison with a value is a range, so that the value is data. */

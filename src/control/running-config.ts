@@ -26,7 +26,7 @@ interface Replacement {
   readonly loans: (() => void)[];
 }
 
-export class Configurations {
+export class RunningConfig {
   inForce: Configuration;
   private next?: Replacement;
 
