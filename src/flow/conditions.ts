@@ -39,7 +39,7 @@ export interface Condition {
 
 const PARTS = ['spec', 'mask', 'prefix', 'last'];
 
-function definitionOf(item: Item, index: number): ItemDefinition {
+export function itemDefinition(item: Item, index: number): ItemDefinition {
   const definition = ITEMS.get(item?.item);
   if (definition) return definition;
   const name = String(item?.item);
@@ -65,7 +65,7 @@ export class ItemReader implements GivenItem {
     scope?: Scope,
     readonly isTemplate = false,
   ) {
-    const definition = definitionOf(item, index);
+    const definition = itemDefinition(item, index);
     this.definition = definition as typeof this.definition;
     this.fields = item as ItemFields;
     if (!scope || !definition.resolve) return;
@@ -210,7 +210,7 @@ export function unmatchedFields(pattern: readonly Item[]): FlowError[] {
   return pattern.flatMap((given, index) => {
     const item = new ItemReader(given, index);
     const { fields, defaultMask = [], name: itemName } = item.definition;
-    if (definitionOf(given, index).resolve) return [];
+    if (itemDefinition(given, index).resolve) return [];
     const names = item.names();
     const masked = names.filter((name) => item.parts(name).mask !== undefined);
     const matched = masked.length > 0 ? masked : defaultMask;

@@ -55,7 +55,7 @@ export function describeActions(outlines: readonly ActionOutline[], data: Buffer
   return outlines.map(({ action, settings, slots }) => {
     const definition =
       ACTIONS.get(action) ?? (TUNNEL_OFFLOAD_ACTIONS.find(({ name }) => name === action) as ActionDefinition);
-    const stored: Record<string, unknown> = { ...settings, ...(action === 'count' && { identifier: counts++ }) };
+    const stored: Record<string, unknown> = action === 'count' ? { identifier: counts++ } : { ...settings };
     for (const slot of slots) {
       const [parameter, value] = [definition.parameters[slot.name], valueAt(slot, data, identify)];
       stored[slot.name] = parameter?.format === 'word' ? parameter.choices[value as number] : value;

@@ -69,6 +69,16 @@ test('a file of version 1 opens whole', () => {
   expect(rig.refusal('config version 2')).toContain('format version 2, and this Weir reads version 1');
 });
 
+test('a file that release 1 saved after random commands forwards as it did there', () => {
+  const rig = new Rig();
+  rig.script('config load test/saved/version-1-random.flow');
+  const { sent, drops, counts, rules } = forwarding(rig);
+  expect({
+    sent: sent.map(({ port, queue, mark = '-', bytes }) => [port, queue, mark, bytes.length].join(' ')),
+    ...{ drops, hits: counts.map(({ hits }) => hits), rules: rules.map(({ length }) => length) },
+  }).toEqual(JSON.parse(readFileSync('test/saved/version-1-random.json', 'utf8')));
+});
+
 test('what is unchanged keeps its counts, quota and buckets, under whatever id', () => {
   const rig = new Rig();
   const common = `

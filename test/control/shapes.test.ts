@@ -28,8 +28,8 @@ const marking = (n) => ({ ingress: true, pattern: [], actions: [...actionsOf(n),
 /** With few spares, little has to be compiled before numbers are used again. */
 function forgetful(options = {}) {
   const rig = new Rig(options);
-  const { parts, forms, rss } = rig.controller.services;
-  for (const pool of [parts, forms, rss.settings]) pool.mostSpares = 4;
+  const { parts, shapes, rss } = rig.controller.services;
+  for (const pool of [parts, shapes, rss.settings]) pool.mostSpares = 4;
   return rig;
 }
 
@@ -128,13 +128,13 @@ test('a slot is neither emptied nor reused while a burst that may know it goes o
   const { arena, worker, runtime } = rig.context;
   const reader = new Reader(arena, worker + WorkerRecord.reading.offset);
   const id = rig.flow.create(0, marking(0));
-  const { rules, forms } = rig.controller.engine;
+  const { rules, shapes } = rig.controller.engine;
   const { actionSlot: slot } = rules.shapeOf(rules.get(0, id));
-  const [part, code] = [forms.parts.at(slot), runtime.part(slot)];
+  const [part, code] = [shapes.parts.at(slot), runtime.part(slot)];
   reader.enter();
   rig.flow.destroy(0, id);
   let n = 1;
-  for (; forms.parts.at(slot) === part && n < 100; n++) churn(rig, n, 1);
+  for (; shapes.parts.at(slot) === part && n < 100; n++) churn(rig, n, 1);
   churn(rig, n, 10);
   expect(runtime.part(slot)).toBe(code);
   reader.leave();
@@ -156,7 +156,7 @@ test('the limit counts the shapes that rules have now', { timeout: 600_000 }, ()
     actions: [...voids('action', Math.floor(n / 25) % 25), ...actionsOf(Math.floor(n / 625))],
   });
   const limit = process.env.WEIR_SHAPES ? 32_000 : 100;
-  if (limit < 32_000) rig.controller.engine.forms.rules.mostInUse = limit;
+  if (limit < 32_000) rig.controller.engine.shapes.rules.mostInUse = limit;
   for (let n = 0; n < limit; n++) flow.create(0, ruleOf(n));
   expect(() => flow.create(0, ruleOf(limit))).toThrow('at most 32000 different shapes of rule at a time');
   flow.create(0, ruleOf(1));

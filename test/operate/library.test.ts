@@ -29,7 +29,7 @@ test("ctl, top, trace and capture work on a program's forwarder, which also serv
   expect(await command('ctl', ...socket, 'show config')).toContain('pattern udp dst is 53 / end actions count / end');
   expect(await command('top', ...socket)).toContain('pcap');
   expect(await command('trace', ...socket, '--pattern', 'udp dst is 53')).toContain('rule #0 of port 0');
-  await command('capture', ...socket, '-c', '3', '-w', file('seen.pcapng'));
+  await command('capture', ...socket, '--count', '3', '-w', file('seen.pcapng'));
   expect(url).toMatch(/^http:\/\/127\.0\.0\.1:\d+\/metrics$/);
   expect(await (await fetch(url)).text()).toMatch(/^weir_rule_\w+\{.*\} [1-9]/m);
   await weir.stop();

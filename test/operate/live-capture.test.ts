@@ -24,7 +24,7 @@ const rulesIn = (packets) => packets.map(({ rule }) => rule?.id);
 
 function tapped() {
   const rig = new Rig();
-  for (const manager of rig.managers) manager.output = new CapturedOutput(rig.context.tap, manager.output);
+  for (const manager of rig.managers) manager.output = new CapturedOutput(rig.context.capture, manager.output);
   rig.script(RULES);
   return rig;
 }
@@ -59,7 +59,7 @@ test('what a worker was still copying for one capture is not given to the next',
   const first = rig.weir.capture({ point: 'input' });
   rig.send([to(3)]);
   let second: Capture;
-  before(rig.context.tap.ring, 'reserve', () => {
+  before(rig.context.capture.ring, 'reserve', () => {
     first.stop();
     second = rig.weir.capture({ point: 'drops' });
   });

@@ -9,7 +9,6 @@ import { TUNNEL_TYPES } from '../../flow/scope.js';
 import { needsOf, type Printer } from '../printer.js';
 import { type Command, command, type Run, type Session } from '../session.js';
 import { MAX_FLEX_FILE, parseFlexJson, printFlexJson } from '../syntax/flex-json.js';
-import { printNumbers } from '../syntax/options.js';
 import { readText } from '../syntax/text.js';
 import { joinWords, uintType, type Words } from '../syntax/words.js';
 
@@ -75,7 +74,7 @@ export const printRss = (port: number, { types, key, func, level, queues }: RssS
   [
     ...[...new Set(types)].map((type) => `rss-hash-key ${type} ${key}`),
     `rss-hash-algo ${func}`,
-    ...printNumbers({ 'rss-level': level }),
+    ...(level > 0 ? [`rss-level ${level}`] : []),
     ...(queues.length > 0 ? [joinWords('rss-queues', queues, 'end')] : []),
   ].map((setting) => `port config ${port} ${setting}`);
 

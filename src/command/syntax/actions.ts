@@ -29,7 +29,7 @@ export const CONNECTION_WORDS = {
 
 const numbers = (names: readonly string[]) => Object.fromEntries(names.map((name) => [name, number]));
 const parseSide = (words: Words): object => parseOptions(words, numbers(CONNECTION_WORDS.side));
-const printSome = (names: readonly string[], values: object = {}): string[] =>
+const printSome = (names: readonly string[], values: object = {}): string =>
   printNumbers(Object.fromEntries(names.map((name) => [name, values[name as never]])));
 
 /** What a buffer holds, written in its place. */
@@ -48,8 +48,8 @@ export const CONTENTS: Record<
       joinWords(
         printSome(CONNECTION_WORDS.com, { ...context, is_orig: `${context.is_orig ?? 0}` }),
         (['orig', 'rply'] as const)
-          .map((side) => [side, ...printSome(CONNECTION_WORDS.side, context[side])])
-          .filter(({ length }) => length > 1),
+          .map((side) => [side, printSome(CONNECTION_WORDS.side, context[side])])
+          .filter(([, words]) => words),
       ),
   },
   extension: {
@@ -151,10 +151,10 @@ function printArgument(name: string, parameter: Parameter, given: unknown, kind:
     return undefined;
   const text = printValue(name, parameter, value as never);
   if ('flag' in parameter) return text === '0' ? undefined : name;
-  if (kind === 'constants') return `${name} ${text}`.trim();
+  if (kind === 'constants') return joinWords(name, text);
   const isUnset = ['0', '0x', 'end'].includes(text) || ('choices' in parameter && text === parameter.choices[0]);
   if (isUnset && parameter.optional && !parameter.unset && !('names' in parameter)) return undefined;
-  return 'positional' in parameter ? text : `${name} ${text}`.trim();
+  return 'positional' in parameter ? text : joinWords(name, text);
 }
 
 export function printActions(actions: readonly PartialAction[], kind: Kind = 'rule'): string {

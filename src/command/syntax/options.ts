@@ -1,5 +1,5 @@
 /** The keywords of a command that may come in any order. */
-import { U32, type Words } from './words.js';
+import { joinWords, U32, type Words } from './words.js';
 
 type Reader<T> = (words: Words) => T;
 
@@ -35,5 +35,5 @@ export function parseIds(words: Words, keyword: string, type = U32): number[] {
 }
 
 /** The other way: each keyword with its number, unless that is 0, which it is without the keyword. */
-export const printNumbers = (numbers: object): string[] =>
-  Object.entries(numbers).flatMap(([name, value]) => (value && typeof value !== 'object' ? `${name} ${value}` : []));
+export const printNumbers = (numbers: object): string =>
+  joinWords(Object.keys(numbers).map((name) => Boolean(numbers[name as never]) && `${name} ${numbers[name as never]}`));

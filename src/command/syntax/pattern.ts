@@ -1,6 +1,7 @@
 /** Reads and prints a pattern. The grammar follows from the definitions of the items. */
 
-import { ItemReader } from '../../flow/conditions.js';
+import { itemDefinition } from '../../flow/conditions.js';
+import type { ItemFields } from '../../flow/items/definition.js';
 import { type BytesType, type ItemDefinition, isParts, type Match } from '../../flow/items/definition.js';
 import { HARDWARE_ITEMS, ITEMS, type Item } from '../../flow/items/index.js';
 import { allOnes, formatValue, parseHex, toHex, type Value, type ValueType } from '../../protocol/values.js';
@@ -100,25 +101,27 @@ export function parsePattern(words: Words, buffers: Buffers, terminator = 'end')
 }
 
 /** Bytes are always printed in hexadecimal, because text may have spaces. */
-function printField(name: string, field: ValueType | BytesType, match: Match<Value>): string[] {
+function printField(name: string, field: ValueType | BytesType, match: Match<Value>): string {
   const word = name === 'pattern' ? 'pattern_hex' : name === 'handle' ? 'item' : name;
   const print = (qualifier: string, value: Value): string => {
     if (qualifier === 'prefix') return `${value}`;
     if ('width' in field) return formatValue(field, value, qualifier === 'mask' || /type$|protocol|flags/.test(name));
     return `0x${toHex(field.format === 'text' && typeof value === 'string' ? Buffer.from(value) : parseHex(value))}`;
   };
-  const parts: Record<string, Value | undefined> = isParts(match) ? match : { is: match };
-  return QUALIFIERS.flatMap((qualifier) =>
-    parts[qualifier] === undefined ? [] : `${word} ${qualifier} ${print(qualifier, parts[qualifier])}`,
+  if (!isParts(match)) return `${word} is ${print('is', match)}`;
+  const parts: Record<string, Value | undefined> = match;
+  return joinWords(
+    QUALIFIERS.map((each) => parts[each] !== undefined && `${word} ${each} ${print(each, parts[each])}`),
   );
 }
 
 export function printItem(item: Item): string {
-  const { definition, fields: given } = new ItemReader(item, 0);
-  const fields = Object.entries(given).flatMap(([name, match]) =>
-    name in definition.fields && match !== undefined ? printField(name, definition.fields[name], match) : [],
+  const [{ fields }, given] = [itemDefinition(item, 0), item as ItemFields];
+  const names = Object.keys(given).filter((name) => name in fields && given[name] !== undefined);
+  return joinWords(
+    item.item,
+    names.map((name) => printField(name, fields[name], given[name] as Match<Value>)),
   );
-  return joinWords(item.item, fields);
 }
 
 export const printPattern = (pattern: readonly Item[]): string => [...pattern.map(printItem), 'end'].join(' / ');

@@ -233,8 +233,11 @@ export class Words {
 }
 
 /** The other way: a command from its words, without those that are false or undefined. */
-export const joinWords = (...all: unknown[]): string =>
-  all
-    .flat(2)
-    .filter((word) => word !== false && word !== undefined)
-    .join(' ');
+export function joinWords(...all: unknown[]): string {
+  let text = '';
+  for (const each of all) {
+    const words = Array.isArray(each) ? joinWords(...each) : each === false || each === undefined ? '' : `${each}`;
+    if (words) text = text ? `${text} ${words}` : words;
+  }
+  return text;
+}

@@ -3,7 +3,7 @@
 import { RuleRecord } from '../../classify/records.js';
 import { TUNNEL_OFFLOAD_ACTIONS } from '../../flow/actions/tunnel-offload.js';
 import { describeActions, describePattern } from '../../flow/describe.js';
-import type { RuleDescription } from '../../flow/rule.js';
+import type { ConnectionDirection, RuleDescription } from '../../flow/rule.js';
 import type { AnyAction } from '../../flow/scope.js';
 import type { FlowEngine } from './flow-engine.js';
 import type { Group } from './group.js';
@@ -20,14 +20,17 @@ function describeEffect(
   rule: number,
   { id: group, direction }: Group,
 ): Omit<RuleDescription, 'pattern'> {
-  const { actions: shape, list } = rules.shapeOf(rule);
+  const { actions: shape, list, ownPortOnly } = rules.shapeOf(rule);
   const data = Buffer.from(arena.u8.buffer, rule - shape.dataSize, shape.dataSize);
-  const connections = shape.references.flatMap(({ kind, slot }) => {
+  const connections: ConnectionDirection[] = [];
+  for (const { kind, slot } of shape.references) {
     const used = kind === 'shared' ? shared.identify(data.readUInt32LE(slot)) : undefined;
-    return used?.isConnection ? { port: used.port, id: used.id, is_orig: data.readUInt32LE(slot + 4) } : [];
-  });
+    if (used?.isConnection) connections.push({ port: used.port, id: used.id, is_orig: data.readUInt32LE(slot + 4) });
+  }
   const actions = describeActions(list.entries, data, references.identify);
-  return { port: arena.get32(rule, RuleRecord.port), group, [direction]: true, actions, connections };
+  const [egress, transfer] = [direction === 'egress', direction === 'transfer'];
+  const ingress = direction === 'ingress' || ownPortOnly;
+  return { port: arena.get32(rule, RuleRecord.port), group, ingress, egress, transfer, actions, connections };
 }
 
 export function describeRule(engine: FlowEngine, rule: number): RuleDescription {
@@ -42,7 +45,7 @@ export function describeRule(engine: FlowEngine, rule: number): RuleDescription 
   const [tunnelSet, tunnelMatch] = TUNNEL_OFFLOAD_ACTIONS.map(({ name }) =>
     actions[0]?.action === name ? (actions.shift()?.id as number) : undefined,
   );
-  return Object.assign(effect, shape.ownPortOnly && { ingress: true }, {
+  return Object.assign(effect, {
     priority: arena.get32(rule, RuleRecord.priority),
     pattern: describePattern(shape, key),
     userId: rules.indexes[effect.port].userIdOf(arena.getFloat(rule, RuleRecord.id)),
