@@ -4,7 +4,7 @@ import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
 import { type CaptureOptions, UsageError } from '../api/index.js';
-import { TAP_POINTS } from '../memory/capture.js';
+import { CAPTURE_POINTS } from '../memory/capture.js';
 import { MAX_PORTS } from '../memory/root.js';
 import { connectControl } from '../operate/control-socket.js';
 import type { Ask } from '../operate/methods.js';
@@ -77,7 +77,7 @@ export function addCapture(program: Command): void {
   program
     .command('capture')
     .description("write a running forwarder's packets as pcapng")
-    .addOption(new Option('--point <point>', 'where to take them').choices(TAP_POINTS).default('input'))
+    .addOption(new Option('--point <point>', 'where to take them').choices(CAPTURE_POINTS).default('input'))
     .option('--port <n>', 'one port (default: all)', wholeNumber(0, MAX_PORTS - 1))
     .option('--pattern <items>', 'only those that match, such as "ipv4 / udp dst is 53"')
     .option('-w, --write <file>', 'the file, or - for standard output', '-')

@@ -3,10 +3,12 @@
 import { resolve } from 'node:path';
 import { plural } from '../control/registry.js';
 import type { ReloadCounts } from '../control/reload.js';
+import { SetupError } from '../ports/errors.js';
 import { writeAtomically } from '../ports/files.js';
 import { Origins } from './origins.js';
 import { CONFIG_VERSION, ScriptWriter } from './saving.js';
 import { type Command, command, type Session } from './session.js';
+import { MAX_COMMAND_LENGTH } from './syntax/source.js';
 import { isStream, readText } from './syntax/text.js';
 import type { Words } from './syntax/words.js';
 
@@ -26,6 +28,10 @@ function save(session: Session, path: string): void {
   writeAtomically(path, (append) => {
     let text = '';
     new ScriptWriter(session, (line) => {
+      if (line.length > MAX_COMMAND_LENGTH)
+        throw new SetupError(
+          `"${line.slice(0, 40)}..." could not be loaded: a command has at most ${MAX_COMMAND_LENGTH} characters`,
+        );
       text += `${line}\n`;
       if (text.length < CHUNK) return;
       append(text);

@@ -1,7 +1,7 @@
 /** Where workers put copies of packets for a live capture. There is one, and it is never freed. */
 import { bytes, layout } from './layout.js';
 
-export const TAP_POINTS = ['input', 'output', 'drops'] as const;
+export const CAPTURE_POINTS = ['input', 'output', 'drops'] as const;
 export const CapturePoint = { input: 0, output: 1, drops: 2 };
 export const ALL_PORTS = 2 ** 32 - 1;
 

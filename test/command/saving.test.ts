@@ -149,3 +149,12 @@ test('values inside an action are not taken for those of the rule before, and li
     'its own copy',
   );
 });
+
+test('an object that is too long for a command is refused, and the old file stays', () => {
+  const [rig, path] = [new Rig(), scratch()('saved.flow', 'old')];
+  const sample = { mode: 'bitmask', size: 1, base: 1, offsetBase: 1, offsetMask: 1 };
+  const [nextHeader, inputs] = [{ size: 8 }, [{ item: { item: 'udp', dst: 9 } }]];
+  rig.weir.flex.create(0, 0, { nextHeader, inputs, samples: Array(1024).fill(sample) });
+  expect(rig.refusal(`config save ${path}`)).toMatch(/flow flex_item create 0 0 .* at most 65536 characters/);
+  expect(readFileSync(path, 'utf8')).toBe('old');
+});

@@ -22,7 +22,7 @@ const POINTS = [
 ];
 const rulesIn = (packets) => packets.map(({ rule }) => rule?.id);
 
-function tapped() {
+function capturing() {
   const rig = new Rig();
   for (const manager of rig.managers) manager.output = new CapturedOutput(rig.context.capture, manager.output);
   rig.script(RULES);
@@ -39,7 +39,7 @@ function before(object, method, body) {
 }
 
 test.for(POINTS)('a capture of %s leaves out the packets that met their rules before it began', ([point, rule]) => {
-  const rig = tapped();
+  const rig = capturing();
   let capture: Capture | undefined;
   const begin = () => {
     capture = rig.weir.capture({ point });
@@ -55,7 +55,7 @@ test.for(POINTS)('a capture of %s leaves out the packets that met their rules be
 });
 
 test('what a worker was still copying for one capture is not given to the next', () => {
-  const rig = tapped();
+  const rig = capturing();
   const first = rig.weir.capture({ point: 'input' });
   rig.send([to(3)]);
   let second: Capture;
@@ -70,7 +70,7 @@ test('what a worker was still copying for one capture is not given to the next',
 });
 
 test("a tree's backlog from before a capture is seen as it leaves", () => {
-  const rig = tapped();
+  const rig = capturing();
   rig.script(`add port tm node shaper profile 1 1 0 0 100 0 0 0
     add port tm nonleaf node 1 100 -1 0 1 0 1 1 0 0
     add port tm leaf node 1 0 100 0 1 1 -1 0 0 0 0

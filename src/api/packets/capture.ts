@@ -2,14 +2,14 @@ import { checkChoice, checkKeys } from '../../flow/attributes.js';
 import { readConditions, readItems } from '../../flow/conditions.js';
 import type { Item } from '../../flow/items/index.js';
 import { PatternPlan } from '../../flow/plan/pattern-plan.js';
-import { ALL_PORTS, CapturePoint, CaptureRecord, TAP_POINTS } from '../../memory/capture.js';
+import { ALL_PORTS, CAPTURE_POINTS, CapturePoint, CaptureRecord } from '../../memory/capture.js';
 import { DROP_REASONS, type DropReason } from '../../memory/packet.js';
 import { Copy, PacketRing } from '../../memory/packet-ring.js';
 import type { Client } from '../client.js';
 
 export interface CaptureOptions {
   /** By default the input. Drops belong to the port that received the packet. */
-  point?: (typeof TAP_POINTS)[number];
+  point?: (typeof CAPTURE_POINTS)[number];
   /** By default all. */
   port?: number;
   pattern?: readonly Item[];
@@ -41,7 +41,7 @@ export class Capture {
     options: CaptureOptions,
   ) {
     checkKeys(options, ['point', 'port', 'pattern'], 'a capture');
-    checkChoice('point', options.point, TAP_POINTS);
+    checkChoice('point', options.point, CAPTURE_POINTS);
     const { connection } = client;
     const { arena } = connection;
     const items = readItems(options.pattern ?? [], client.scope(options.port ?? 0));

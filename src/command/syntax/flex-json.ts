@@ -112,7 +112,7 @@ export function printFlexJson({
   outputs = [],
 }: FlexDefinition): string {
   const fieldOf = ({ mode = 'fixed', rss, ...numbers }: FlexField): Json => ({
-    field_mode: `FIELD_MODE_${mode.toUpperCase()}`,
+    field_mode: mode === 'fixed' ? undefined : `FIELD_MODE_${mode.toUpperCase()}`,
     ...Object.fromEntries(Object.entries(FIELD_KEYS).map(([key, name]) => [key, numbers[name as 'size'] || undefined])),
     rss_hash: rss ? 1 : undefined,
   });

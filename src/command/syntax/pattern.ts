@@ -102,7 +102,8 @@ export function parsePattern(words: Words, buffers: Buffers, terminator = 'end')
 
 /** Bytes are always printed in hexadecimal, because text may have spaces. */
 function printField(name: string, field: ValueType | BytesType, match: Match<Value>): string {
-  const word = name === 'pattern' ? 'pattern_hex' : name === 'handle' ? 'item' : name;
+  if (name === 'handle') return `item is ${isParts(match) ? (match.spec ?? match.mask ?? 0) : match}`;
+  const word = name === 'pattern' ? 'pattern_hex' : name;
   const print = (qualifier: string, value: Value): string => {
     if (qualifier === 'prefix') return `${value}`;
     if ('width' in field) return formatValue(field, value, qualifier === 'mask' || /type$|protocol|flags/.test(name));
