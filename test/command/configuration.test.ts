@@ -98,6 +98,19 @@ test('what is unchanged keeps its counts, quota and buckets, under whatever id',
   expect(rig.weir.meters.counts(0, 0)).toMatchObject({ green: { hits: 3n }, dropped: { hits: 1n } });
 });
 
+test('an indirect quota that is loaded with another limit starts from that, and one with the same goes on', () => {
+  const rig = new Rig();
+  const script = (limit) =>
+    `flow indirect_action 0 create action quota_create limit ${limit} mode packet / end\n${rule(0, 'indirect 0')}`;
+  const left = () => rig.weir.indirect.query(0, 0).quotas[0];
+  rig.script(script(10));
+  rig.send(FRAMES);
+  load(rig, script(10));
+  expect(left()).toBe(8n);
+  load(rig, script(50));
+  expect(left()).toBe(50n);
+});
+
 test("a rule keeps its connection's direction", () => {
   const rig = new Rig();
   const direction = (isOriginal) =>
