@@ -2,6 +2,8 @@
  * Weir's scheduler on its own, under the load that peers/rte-sched.c gives DPDK's: each packet that leaves comes back to
  * a random leaf. Run as `scheduler.ts PIPES SAMPLES`.
  */
+
+import { instantiate, optimise } from '../src/codegen/wasm/module.js';
 import { schedulerModule } from '../src/compile/scheduler/index.js';
 import { TreeBuilder } from '../src/control/qos/tree-builder.js';
 import type { SchedulerKernels } from '../src/datapath/runtime.js';
@@ -15,7 +17,6 @@ import { ROOT, Root } from '../src/memory/root.js';
 import { WorkerRecord } from '../src/memory/worker-record.js';
 import { MOST_OUTPUT, Scheduler } from '../src/qos/scheduler-records.js';
 import type { ShaperProfile, TreeNode } from '../src/qos/tree.js';
-import { instantiate, optimise } from '../src/wasm/module.js';
 
 const [pipes, samples] = process.argv.slice(2).map(Number);
 const [QUEUES, CLASSES, BACKLOG] = [16, 13, 2];

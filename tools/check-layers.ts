@@ -17,7 +17,7 @@ const ROWS = [
   ['flow'],
   ['protocol', 'linux'],
   ['memory'],
-  ['wasm'],
+  ['codegen'],
 ];
 const MOST_FILES = 16;
 

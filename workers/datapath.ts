@@ -1,13 +1,13 @@
 /** The task that each thread of the pool runs for as long as the forwarder does. */
 
 import { parentPort } from 'node:worker_threads';
+import { collectGarbage } from '../src/codegen/wasm/garbage.js';
 import type { ThreadEvent } from '../src/control/events.js';
 import { WorkerContext } from '../src/datapath/context.js';
 import type { WorkerTask } from '../src/datapath/plan.js';
 import { Worker } from '../src/datapath/worker.js';
 import { nameThread, pinThread, threadId } from '../src/linux/thread.js';
 import { WorkerRecord, WorkerState } from '../src/memory/worker-record.js';
-import { collectGarbage } from '../src/wasm/garbage.js';
 
 const post = (event: ThreadEvent): void => parentPort?.postMessage(event);
 

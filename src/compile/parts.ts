@@ -4,13 +4,13 @@
  */
 
 import { RuleRecord } from '../classify/records.js';
+import { type I32, i32, load32 } from '../codegen/expression.js';
+import type { FunctionBuilder, Label } from '../codegen/function.js';
+import { ModuleBuilder } from '../codegen/wasm/module.js';
 import type { MatchShape } from '../flow/shape/match.js';
 import { type ActionShape, everyStep, type Step } from '../flow/shape/steps.js';
 import { get, put } from '../memory/access.js';
 import { WorkerRecord } from '../memory/worker-record.js';
-import { type I32, i32, load32 } from '../wasm/expression.js';
-import type { FunctionBuilder, Label } from '../wasm/function.js';
-import { ModuleBuilder } from '../wasm/module.js';
 import { compileList } from './actions/index.js';
 import { defineColorByTables } from './actions/meter.js';
 import { PacketEditor } from './actions/packet-editor.js';

@@ -1,6 +1,7 @@
 /** The workers' code again, with calls that report what it does. Action parts are in parts.ts. */
+
+import { ModuleBuilder } from '../codegen/wasm/module.js';
 import type { MatchShape } from '../flow/shape/match.js';
-import { ModuleBuilder } from '../wasm/module.js';
 import { layersOf, Probes, packetAt } from './match/key.js';
 import { Position } from './packet/position.js';
 import { definePipeline } from './runtime/pipeline.js';

@@ -1,4 +1,5 @@
 import type { MessagePort } from 'node:worker_threads';
+import { optimise, type Program } from '../codegen/wasm/module.js';
 import { runtimeModule } from '../compile/runtime/index.js';
 import { finishingPart } from '../compile/runtime/unfinished.js';
 import type { WorkerAddress, WorkerTask } from '../datapath/plan.js';
@@ -13,7 +14,6 @@ import type { Device } from '../ports/device.js';
 import { createDevice } from '../ports/devices.js';
 import type { Log } from '../ports/port.js';
 import type { PortSpec } from '../ports/spec.js';
-import { optimise, type Program } from '../wasm/module.js';
 import { Configuration } from './configuration.js';
 import { type Answer, type Emit, packError, type Request } from './events.js';
 import { captureCalls } from './observe/capture.js';

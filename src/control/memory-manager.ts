@@ -1,6 +1,7 @@
 import { randomFillSync } from 'node:crypto';
 import { type ClassifierContext, resetBound } from '../classify/classifier.js';
 import { NO_RULE, NO_RULE_SINCE_PASSTHRU } from '../classify/records.js';
+import { instantiate, optimise } from '../codegen/wasm/module.js';
 import { controlModule } from '../compile/runtime/index.js';
 import type { Arena } from '../memory/arena.js';
 import type { Heap } from '../memory/heap.js';
@@ -8,7 +9,6 @@ import { Reclaimer } from '../memory/reclaimer.js';
 import { ROOT, Root } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import { CRCS } from '../protocol/crc.js';
-import { instantiate, optimise } from '../wasm/module.js';
 
 const SLICE_MILLISECONDS = 1;
 const STEPS_TO_A_LOOK = 16;

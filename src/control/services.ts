@@ -1,10 +1,10 @@
+import { instantiate, optimise } from '../codegen/wasm/module.js';
 import { entropyModule } from '../compile/runtime/index.js';
 import type { EntropyField } from '../flow/shape/steps.js';
 import { CounterPool } from '../memory/counter-pool.js';
 import type { Heap } from '../memory/heap.js';
 import { Packet } from '../memory/packet.js';
 import type { Reclaimer } from '../memory/reclaimer.js';
-import { instantiate, optimise } from '../wasm/module.js';
 import { RssRecords } from './actions/action-state.js';
 import { MemoryManager } from './memory-manager.js';
 import { Schedulers } from './qos/schedulers.js';

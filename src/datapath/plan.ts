@@ -1,9 +1,9 @@
 /** What a worker is told when it starts. All of it is plain data. */
 
 import type { MessagePort } from 'node:worker_threads';
+import type { Program } from '../codegen/wasm/module.js';
 import type { FrameClass } from '../memory/frame-pool.js';
 import type { ReceiverHandle, TransmitterHandle } from '../ports/queues.js';
-import type { Program } from '../wasm/module.js';
 
 /** How to reach a worker. */
 export interface WorkerAddress {

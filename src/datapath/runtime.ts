@@ -1,10 +1,10 @@
 import { receiveMessageOnPort } from 'node:worker_threads';
+import { collectGarbage } from '../codegen/wasm/garbage.js';
+import { instantiate } from '../codegen/wasm/module.js';
 import type { Arena } from '../memory/arena.js';
 import { ROOT, Root } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import type { PortContext, PortKernels } from '../ports/port.js';
-import { collectGarbage } from '../wasm/garbage.js';
-import { instantiate } from '../wasm/module.js';
 import type { PartUpdate, WorkerTask } from './plan.js';
 
 /** The exports of compile/runtime. Each works on the first `count` packets of the worker's burst. */

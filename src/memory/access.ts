@@ -1,6 +1,6 @@
 /** Generated code's access to the members of a record. */
-import { type I32, type I64, load8, load16, load32, load64, type Operand } from '../wasm/expression.js';
-import type { FunctionBuilder } from '../wasm/function.js';
+import { type I32, type I64, load8, load16, load32, load64, type Operand } from '../codegen/expression.js';
+import type { FunctionBuilder } from '../codegen/function.js';
 import type { Member } from './layout.js';
 
 type Narrow = Member<'u8' | 'u16' | 'u32'>;

@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { instantiate, optimise } from '../../src/codegen/wasm/module.js';
 import { runtimeModule } from '../../src/compile/runtime/index.js';
 import { Arena } from '../../src/memory/arena.js';
 import { CounterPool } from '../../src/memory/counter-pool.js';
@@ -6,7 +7,6 @@ import { CacheRecord, FrameCache } from '../../src/memory/frame-cache.js';
 import { createFrames, FramePool } from '../../src/memory/frame-pool.js';
 import { Heap, OutOfMemoryError } from '../../src/memory/heap.js';
 import { Reader, Reclaimer } from '../../src/memory/reclaimer.js';
-import { instantiate, optimise } from '../../src/wasm/module.js';
 import { seeded } from '../support/random.js';
 
 const newHeap = (megabytes) => new Heap(Arena.reserve(megabytes * 2 ** 20));

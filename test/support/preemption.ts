@@ -5,10 +5,10 @@
 
 import { MessageChannel } from 'node:worker_threads';
 import wabt from 'wabt';
+import { instantiate, optimise } from '../../src/codegen/wasm/module.js';
 import { actionPart } from '../../src/compile/parts.js';
 import { WorkerContext } from '../../src/datapath/context.js';
 import { Dispatcher, Pipeline } from '../../src/datapath/sinks.js';
-import { instantiate, optimise } from '../../src/wasm/module.js';
 
 const ATOMICS = ['load', 'store', 'add', 'sub', 'and', 'or', 'exchange', 'compareExchange', 'notify'];
 const originals = new WeakMap();

@@ -2,14 +2,15 @@
  * Follows one TCP connection. The window checks are those of van Rooij, "Real Stateful TCP Packet Filtering in IP
  * Filter". Each direction writes mostly its own members, so two workers that see one direction each need no lock.
  */
+
+import { type I32, i32, load8, max, select } from '../../codegen/expression.js';
+import type { FunctionBuilder, Label } from '../../codegen/function.js';
 import { get, put } from '../../memory/access.js';
 import { Connection, Peer, TCP_STATES } from '../../memory/action-state.js';
 import { ConntrackState, Packet } from '../../memory/packet.js';
 import { ANY_IP, ETHERNET, layer } from '../../protocol/catalogue.js';
 import { bits, type Length } from '../../protocol/header.js';
 import { tcp } from '../../protocol/headers/transport.js';
-import { type I32, i32, load8, max, select } from '../../wasm/expression.js';
-import type { FunctionBuilder, Label } from '../../wasm/function.js';
 import { readBits } from '../packet/fields.js';
 import { lengthOf } from '../packet/header-checks.js';
 import { writeMetadata } from '../packet/metadata.js';

@@ -1,8 +1,9 @@
 /** Carries marks of congestion into tunnels and out of them (RFC 6040). */
+
+import type { I32 } from '../../codegen/expression.js';
+import type { FunctionBuilder, Local } from '../../codegen/function.js';
 import { ANY_IP } from '../../protocol/catalogue.js';
 import type { Bits, Header } from '../../protocol/header.js';
-import type { I32 } from '../../wasm/expression.js';
-import type { FunctionBuilder, Local } from '../../wasm/function.js';
 import { adjustChecksum, changeOf } from '../packet/checksums.js';
 import { readBits, writeBits } from '../packet/fields.js';
 import { beforeIp } from '../packet/ip.js';

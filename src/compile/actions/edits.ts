@@ -1,11 +1,11 @@
 /** The steps that change fields where they are. */
 
+import { type I32, i32, i64, load8, load16, load32 } from '../../codegen/expression.js';
 import type { Place } from '../../flow/shape/place.js';
 import type { Edit } from '../../flow/shape/steps.js';
 import { ETHERNET, reaching } from '../../protocol/catalogue.js';
 import { type Bits, endOf, type Header } from '../../protocol/header.js';
 import { eth } from '../../protocol/headers/ethernet.js';
-import { type I32, i32, i64, load8, load16, load32 } from '../../wasm/expression.js';
 import { readBits, writeBits } from '../packet/fields.js';
 import { readMetadata, writeMetadata } from '../packet/metadata.js';
 import type { PacketEditor } from './packet-editor.js';

@@ -1,11 +1,11 @@
 /** A fate only writes the packet's descriptor, so the steps after it still apply. */
 
+import type { I32 } from '../../codegen/expression.js';
 import type { Fate } from '../../flow/shape/steps.js';
 import { get, put } from '../../memory/access.js';
 import { FROM_APPLICATION, Packet, Stage } from '../../memory/packet.js';
 import { Port } from '../../memory/root.js';
 import { WorkerRecord } from '../../memory/worker-record.js';
-import type { I32 } from '../../wasm/expression.js';
 import { firstGroup, portAt } from '../packet/metadata.js';
 import type { PacketEditor } from './packet-editor.js';
 import { chooseQueue } from './rss.js';

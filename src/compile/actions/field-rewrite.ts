@@ -1,10 +1,10 @@
 /** Code that changes a field of a header, and with it everything that depends on the field. */
 
+import { type I32, i32, load32, select } from '../../codegen/expression.js';
+import type { FunctionBuilder, Label, Local } from '../../codegen/function.js';
 import { protocolOf, TCP_OR_UDP } from '../../protocol/catalogue.js';
 import type { Bits, Header, StoredField } from '../../protocol/header.js';
 import { tcp, udp } from '../../protocol/headers/transport.js';
-import { type I32, i32, load32, select } from '../../wasm/expression.js';
-import type { FunctionBuilder, Label, Local } from '../../wasm/function.js';
 import { adjustChecksum, changeOf, fold, mendChecksum } from '../packet/checksums.js';
 import { crcChange } from '../packet/crc32c.js';
 import { differs, readBits } from '../packet/fields.js';

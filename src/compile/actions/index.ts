@@ -1,5 +1,6 @@
 /** The code for each step of an action list. */
 import { Rank } from '../../classify/records.js';
+import { atomicAdd64, type I32, i32, i64, min, select } from '../../codegen/expression.js';
 import { QUOTA_MODES } from '../../flow/actions/stateful.js';
 import type { Fate, Step } from '../../flow/shape/steps.js';
 import { get, put, tally } from '../../memory/access.js';
@@ -8,7 +9,6 @@ import { Counter } from '../../memory/counter-pool.js';
 import { Extras, Flag, Packet, QuotaState } from '../../memory/packet.js';
 import { WorkerRecord } from '../../memory/worker-record.js';
 import { ANY_IP, ETHERNET } from '../../protocol/catalogue.js';
-import { atomicAdd64, type I32, i32, i64, min, select } from '../../wasm/expression.js';
 import { extrasOf, setFlag, wireLength, writeMetadata } from '../packet/metadata.js';
 import { track } from './conntrack.js';
 import { edit, writeMasked } from './edits.js';

@@ -1,12 +1,13 @@
 /** The steps that put a tag, a label or an extension header into a packet, or take one out. */
+
+import { type I32, i32, isOneOf, load8, load16, load32, load64, swap16, swap32 } from '../../codegen/expression.js';
+import type { Label, Local } from '../../codegen/function.js';
 import type { Restructuring } from '../../flow/shape/steps.js';
 import { ANY_IP, ETHERNET, layer } from '../../protocol/catalogue.js';
 import type { Bits } from '../../protocol/header.js';
 import { eth, vlan } from '../../protocol/headers/ethernet.js';
 import { ipv6, ipv6Extension } from '../../protocol/headers/ipv6.js';
 import { mpls } from '../../protocol/headers/others.js';
-import { type I32, i32, isOneOf, load8, load16, load32, load64, swap16, swap32 } from '../../wasm/expression.js';
-import type { Label, Local } from '../../wasm/function.js';
 import { readBits, store16BigEndian } from '../packet/fields.js';
 import { hasStopsLeft, IPV6_ADDRESS_SIZE, lastStopOfIpv6 } from '../packet/ip.js';
 import { isType } from '../packet/payload.js';

@@ -4,6 +4,23 @@
  * Workers that share a meter change each of its words by compare-and-swap. Whoever moves its time on adds the tokens
  * for that interval, so each interval is added once, and a worker that stalls keeps nothing but those tokens.
  */
+
+import {
+  atomicAdd64,
+  compareExchange64,
+  type I32,
+  type I64,
+  i32,
+  i64,
+  load8,
+  load64,
+  max,
+  min,
+  select,
+} from '../../codegen/expression.js';
+import type { Callee } from '../../codegen/form.js';
+import { call, type FunctionBuilder, type Label, type Local } from '../../codegen/function.js';
+import type { ModuleBuilder } from '../../codegen/wasm/module.js';
 import { pathAtLevel } from '../../flow/headers/field-ids.js';
 import type { Step } from '../../flow/shape/steps.js';
 import { get, put, tally } from '../../memory/access.js';
@@ -23,21 +40,6 @@ import {
   ProfileRecord,
   TOKEN,
 } from '../../qos/meter-records.js';
-import {
-  atomicAdd64,
-  compareExchange64,
-  type I32,
-  type I64,
-  i32,
-  i64,
-  load8,
-  load64,
-  max,
-  min,
-  select,
-} from '../../wasm/expression.js';
-import { type Callee, call, type FunctionBuilder, type Label, type Local } from '../../wasm/function.js';
-import type { ModuleBuilder } from '../../wasm/module.js';
 import { readBits } from '../packet/fields.js';
 import { wireLength, writeMetadata } from '../packet/metadata.js';
 import { Position } from '../packet/position.js';

@@ -1,5 +1,8 @@
 /** What the code of every action step works with: one packet, its rule's data, and the headers found so far. */
 
+import { type I32, i32, load32 } from '../../codegen/expression.js';
+import type { Callee } from '../../codegen/form.js';
+import { call, type FunctionBuilder, type Label, type Local } from '../../codegen/function.js';
 import type { Direction } from '../../flow/shape/place.js';
 import type { Slot } from '../../flow/shape/steps.js';
 import { get, put } from '../../memory/access.js';
@@ -9,8 +12,6 @@ import { WorkerRecord } from '../../memory/worker-record.js';
 import { type Layer, reaching } from '../../protocol/catalogue.js';
 import { endOf } from '../../protocol/header.js';
 import { BRIDGED_ETHERNET } from '../../protocol/headers/ethernet.js';
-import { type I32, i32, load32 } from '../../wasm/expression.js';
-import { type Callee, call, type FunctionBuilder, type Label, type Local } from '../../wasm/function.js';
 import { markDropped, portAt, type Subject } from '../packet/metadata.js';
 import { isBare } from '../packet/payload.js';
 import { Position } from '../packet/position.js';

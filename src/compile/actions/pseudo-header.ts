@@ -1,11 +1,22 @@
 /** Code that keeps the layers above IP right when the addresses in their pseudo-header change. */
+
+import {
+  anyOf,
+  chunks,
+  type I32,
+  i32,
+  isOneOf,
+  load8,
+  load32,
+  type Operand,
+  select,
+} from '../../codegen/expression.js';
+import { type FunctionBuilder, type Label, type Local, subroutine } from '../../codegen/function.js';
 import { layer } from '../../protocol/catalogue.js';
 import type { Bits, Checksum, Header } from '../../protocol/header.js';
 import { icmp, ipv4 } from '../../protocol/headers/ipv4.js';
 import { ipv6, ipv6Extension } from '../../protocol/headers/ipv6.js';
 import { ICMP_ERRORS, QUOTE_OFFSET, UPPER_LAYERS } from '../../protocol/upper-layers.js';
-import { anyOf, chunks, type I32, i32, isOneOf, load8, load32, type Operand, select } from '../../wasm/expression.js';
-import { type FunctionBuilder, type Label, type Local, subroutine } from '../../wasm/function.js';
 import {
   adjustChecksum,
   changeBetween,

@@ -1,9 +1,9 @@
+import { type I32, i32, load8, load32 } from '../../codegen/expression.js';
+import type { Label } from '../../codegen/function.js';
 import type { Fate, HashChoice, HashFunction } from '../../flow/shape/steps.js';
 import { get } from '../../memory/access.js';
 import { RssRecord } from '../../memory/action-state.js';
 import { FROM_APPLICATION, Packet } from '../../memory/packet.js';
-import { type I32, i32, load8, load32 } from '../../wasm/expression.js';
-import type { Label } from '../../wasm/function.js';
 import { isWholeBytes, readBits } from '../packet/fields.js';
 import { isFragment } from '../packet/ip.js';
 import { writeMetadata } from '../packet/metadata.js';

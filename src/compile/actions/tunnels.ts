@@ -1,4 +1,7 @@
 /** The steps that put headers before a packet, and take them away. */
+
+import { type I32, i32, min, swap16 } from '../../codegen/expression.js';
+import type { FunctionBuilder, Local } from '../../codegen/function.js';
 import type { Encapsulation, Restructuring } from '../../flow/shape/steps.js';
 import { get, put } from '../../memory/access.js';
 import { Packet } from '../../memory/packet.js';
@@ -8,8 +11,6 @@ import { BRIDGED_ETHERNET, eth, vlan } from '../../protocol/headers/ethernet.js'
 import { gre } from '../../protocol/headers/gre.js';
 import { udp } from '../../protocol/headers/transport.js';
 import { ERSPAN } from '../../protocol/headers/wrappers.js';
-import { type I32, i32, min, swap16 } from '../../wasm/expression.js';
-import type { FunctionBuilder, Local } from '../../wasm/function.js';
 import { addressSum, adjustChecksum, pseudoHeaderSum, storeChecksum, sumBytes, sumWords } from '../packet/checksums.js';
 import { readBits, store16BigEndian, writeBits } from '../packet/fields.js';
 import { ENTROPY, encapsulationHash } from '../packet/flow-hash.js';

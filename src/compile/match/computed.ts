@@ -1,4 +1,7 @@
 /** Code for the items that work something out from the whole packet. */
+
+import { type I32, i32 } from '../../codegen/expression.js';
+import type { Label, Local } from '../../codegen/function.js';
 import { pathAtLevel } from '../../flow/headers/field-ids.js';
 import type { Computation } from '../../flow/shape/match.js';
 import type { Place } from '../../flow/shape/place.js';
@@ -16,8 +19,6 @@ import {
 } from '../../protocol/catalogue.js';
 import { type Checksum, endOf, type Header } from '../../protocol/header.js';
 import { vlan } from '../../protocol/headers/ethernet.js';
-import { type I32, i32 } from '../../wasm/expression.js';
-import type { Label, Local } from '../../wasm/function.js';
 import { pseudoAddresses } from '../actions/pseudo-header.js';
 import { coveredEnd, fold, hasChecksum, pseudoHeaderSum, sumBytes } from '../packet/checksums.js';
 import { readBits } from '../packet/fields.js';

@@ -1,10 +1,10 @@
 /** Comparing a key with a tuple space's `Entry`. */
 
 import { Entry } from '../../classify/tuple.js';
+import type { I32 } from '../../codegen/expression.js';
+import type { FunctionBuilder } from '../../codegen/function.js';
+import { load128, type V128 } from '../../codegen/vector.js';
 import { Probe } from '../../memory/worker-record.js';
-import type { I32 } from '../../wasm/expression.js';
-import type { FunctionBuilder } from '../../wasm/function.js';
-import { load128, type V128 } from '../../wasm/vector.js';
 
 /** A probe's key, in 16-bit lanes of the machine's byte order. */
 export const lanesOf = (f: FunctionBuilder, probe: I32, keySize: number): V128[] =>

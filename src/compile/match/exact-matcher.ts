@@ -4,12 +4,12 @@
  */
 import { Bucket, ExactIndex } from '../../classify/exact-table.js';
 import { TableRecord } from '../../classify/records.js';
+import { type I32, load32, select } from '../../codegen/expression.js';
+import type { FunctionBuilder } from '../../codegen/function.js';
+import { load128, splat16 } from '../../codegen/vector.js';
 import type { MatchShape } from '../../flow/shape/match.js';
 import { get, put } from '../../memory/access.js';
 import { Probe } from '../../memory/worker-record.js';
-import { type I32, load32, select } from '../../wasm/expression.js';
-import type { FunctionBuilder } from '../../wasm/function.js';
-import { load128, splat16 } from '../../wasm/vector.js';
 import { Probes } from './key.js';
 import { hashKey } from './key-hash.js';
 

@@ -1,7 +1,7 @@
+import { load16, select, swap16 } from '../../codegen/expression.js';
+import { ModuleBuilder } from '../../codegen/wasm/module.js';
 import type { MatchShape } from '../../flow/shape/match.js';
 import { Probe, WorkerRecord } from '../../memory/worker-record.js';
-import { load16, select, swap16 } from '../../wasm/expression.js';
-import { ModuleBuilder } from '../../wasm/module.js';
 import { Probes } from './key.js';
 
 /** A part that says whether a packet matches one ternary rule, whose match is compiled into it. */

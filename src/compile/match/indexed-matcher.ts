@@ -1,13 +1,13 @@
 /** The lookup in an IndexTable: by the index that a packet brings, or by the table's hash of its key. */
 import { List, TableRecord } from '../../classify/records.js';
+import { type I32, load8, load32 } from '../../codegen/expression.js';
+import type { FunctionBuilder } from '../../codegen/function.js';
 import type { Indexing, MatchShape } from '../../flow/shape/match.js';
 import { get } from '../../memory/access.js';
 import { Packet } from '../../memory/packet.js';
 import { ROOT, Root } from '../../memory/root.js';
 import { Probe } from '../../memory/worker-record.js';
 import { CRCS } from '../../protocol/crc.js';
-import { type I32, load8, load32 } from '../../wasm/expression.js';
-import type { FunctionBuilder } from '../../wasm/function.js';
 import { Probes, packetAt } from './key.js';
 
 function tableHash(f: FunctionBuilder, probe: I32, { function: kind, bytes }: NonNullable<Indexing['hash']>): I32 {

@@ -3,10 +3,11 @@
  * multipliers that are drawn at random when the forwarder opens. It is universal, so without them nobody can choose
  * keys that collide. A last multiplication spreads the regular patterns that runs of consecutive keys would leave.
  */
+
+import { type I32, type I64, i32, i64, load64, type Operand, select } from '../../codegen/expression.js';
+import type { FunctionBuilder } from '../../codegen/function.js';
+import type { ModuleBuilder } from '../../codegen/wasm/module.js';
 import { ROOT, Root } from '../../memory/root.js';
-import { type I32, type I64, i32, i64, load64, type Operand, select } from '../../wasm/expression.js';
-import type { FunctionBuilder } from '../../wasm/function.js';
-import type { ModuleBuilder } from '../../wasm/module.js';
 
 const SEEDS = ROOT + Root.seeds.offset;
 export const GOLDEN = 0x9e3779b97f4a7c15n;

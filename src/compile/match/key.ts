@@ -1,6 +1,8 @@
 /** The first pass of every matcher: for each packet that a table could still win, find its headers and gather its key. */
 
 import { Rank, RuleRecord } from '../../classify/records.js';
+import { chunks, type I32, type I64, i64, load32, loadBytes, max, swap16, swap32 } from '../../codegen/expression.js';
+import type { FunctionBuilder, Label, Local } from '../../codegen/function.js';
 import type { KeyField, MatchShape } from '../../flow/shape/match.js';
 import { get, put } from '../../memory/access.js';
 import { alignUp } from '../../memory/layout.js';
@@ -9,8 +11,6 @@ import { ROOT } from '../../memory/root.js';
 import { Probe, WorkerRecord } from '../../memory/worker-record.js';
 import { type Layer, reaching } from '../../protocol/catalogue.js';
 import { endOf, type StoredField } from '../../protocol/header.js';
-import { chunks, type I32, type I64, i64, load32, loadBytes, max, swap16, swap32 } from '../../wasm/expression.js';
-import type { FunctionBuilder, Label, Local } from '../../wasm/function.js';
 import { isWholeBytes, readBits } from '../packet/fields.js';
 import { readMetadata, type Subject, setFlag } from '../packet/metadata.js';
 import { Position } from '../packet/position.js';

@@ -1,10 +1,10 @@
 /** The lookup in a PrefixTrie, a burst at a time. */
 import { TableRecord } from '../../classify/records.js';
+import { type I32, load8, load32, select } from '../../codegen/expression.js';
+import type { FunctionBuilder } from '../../codegen/function.js';
 import type { MatchShape } from '../../flow/shape/match.js';
 import { get, put } from '../../memory/access.js';
 import { Probe } from '../../memory/worker-record.js';
-import { type I32, load8, load32, select } from '../../wasm/expression.js';
-import type { FunctionBuilder } from '../../wasm/function.js';
 import { Probes } from './key.js';
 
 /** Makes a probe's candidate the address of the cell under a child. A rule is its own cell, which the probe's tag holds. */

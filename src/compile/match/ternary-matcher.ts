@@ -2,11 +2,11 @@
 
 import { List, RuleRecord, TableRecord } from '../../classify/records.js';
 import { Cells, Entry, entrySize, TupleRecord } from '../../classify/tuple.js';
+import { type I32, load8, load32, load64 } from '../../codegen/expression.js';
+import type { FunctionBuilder, Label } from '../../codegen/function.js';
 import type { KeyField, MatchShape } from '../../flow/shape/match.js';
 import { get, put } from '../../memory/access.js';
 import { Probe, WorkerRecord } from '../../memory/worker-record.js';
-import { type I32, load8, load32, load64 } from '../../wasm/expression.js';
-import type { FunctionBuilder, Label } from '../../wasm/function.js';
 import { lanesOf, outsideLanes } from './entries.js';
 import { outranks, Probes, setWinner, skipIfPassed, winnerAt } from './key.js';
 import { hashKey } from './key-hash.js';

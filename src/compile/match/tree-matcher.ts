@@ -3,11 +3,6 @@ import { TREE_SHAPE } from '../../classify/five-tuple.js';
 import { NO_RULE, TableRecord } from '../../classify/records.js';
 import { LEAF_RULES } from '../../classify/tree-plan.js';
 import { Entry } from '../../classify/tuple.js';
-import { get, put } from '../../memory/access.js';
-import { FROM_APPLICATION, Packet } from '../../memory/packet.js';
-import { Probe, WorkerRecord } from '../../memory/worker-record.js';
-import { PORTS_SIZE, reaching, TCP_OR_UDP } from '../../protocol/catalogue.js';
-import { ipv4 } from '../../protocol/headers/ipv4.js';
 import {
   type I32,
   type I64,
@@ -19,8 +14,13 @@ import {
   min,
   select,
   swap16,
-} from '../../wasm/expression.js';
-import type { FunctionBuilder, Label, Local } from '../../wasm/function.js';
+} from '../../codegen/expression.js';
+import type { FunctionBuilder, Label, Local } from '../../codegen/function.js';
+import { get, put } from '../../memory/access.js';
+import { FROM_APPLICATION, Packet } from '../../memory/packet.js';
+import { Probe, WorkerRecord } from '../../memory/worker-record.js';
+import { PORTS_SIZE, reaching, TCP_OR_UDP } from '../../protocol/catalogue.js';
+import { ipv4 } from '../../protocol/headers/ipv4.js';
 import type { Subject } from '../packet/metadata.js';
 import type { Position } from '../packet/position.js';
 import { lanesOf, outsideLanes } from './entries.js';

@@ -3,10 +3,10 @@
  * are summed and stored as the machine loads them.
  */
 
+import { chunks, type I32, i32, load8, load16, loadBytes, select, swap32 } from '../../codegen/expression.js';
+import type { FunctionBuilder, Local } from '../../codegen/function.js';
+import { load128, splat16, type V128 } from '../../codegen/vector.js';
 import type { Bits, Checksum, Header } from '../../protocol/header.js';
-import { chunks, type I32, i32, load8, load16, loadBytes, select, swap32 } from '../../wasm/expression.js';
-import type { FunctionBuilder, Local } from '../../wasm/function.js';
-import { load128, splat16, type V128 } from '../../wasm/vector.js';
 import { differs, readBits } from './fields.js';
 
 /** Folds a 32-bit sum to 16 bits. */

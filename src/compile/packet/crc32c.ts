@@ -1,8 +1,9 @@
 /** Code for SCTP's checksum (RFC 9260, appendix A). A CRC is a polynomial whose highest bit stands for x^0. */
+
+import { i32, load8, load32, select } from '../../codegen/expression.js';
+import { subroutine } from '../../codegen/function.js';
 import { ROOT, Root } from '../../memory/root.js';
 import { CASTAGNOLI } from '../../protocol/crc.js';
-import { i32, load8, load32, select } from '../../wasm/expression.js';
-import { subroutine } from '../../wasm/function.js';
 
 const X_TO_THE_8 = 2 ** 23;
 

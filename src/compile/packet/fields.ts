@@ -1,7 +1,8 @@
 /** Code that reads and writes the fields of headers. */
+
+import { chunks, type I32, load8, load16, load32, swap16, swap32 } from '../../codegen/expression.js';
+import type { FunctionBuilder } from '../../codegen/function.js';
 import type { Bits } from '../../protocol/header.js';
-import { chunks, type I32, load8, load16, load32, swap16, swap32 } from '../../wasm/expression.js';
-import type { FunctionBuilder } from '../../wasm/function.js';
 
 export const isWholeBytes = ({ offset, width }: Bits): boolean => offset % 8 === 0 && width % 8 === 0;
 

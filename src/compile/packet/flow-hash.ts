@@ -1,4 +1,7 @@
 /** The two hashes of a packet's outermost flow that do not depend on a key. Neither takes the ports of any fragment. */
+
+import { chunks, type I32, type I64, i64, load16, load32, load64, loadBytes } from '../../codegen/expression.js';
+import type { FunctionBuilder } from '../../codegen/function.js';
 import type { EntropyField } from '../../flow/shape/steps.js';
 import {
   ANY_IP,
@@ -10,8 +13,6 @@ import {
   WITH_PORTS,
 } from '../../protocol/catalogue.js';
 import type { Bits } from '../../protocol/header.js';
-import { chunks, type I32, type I64, i64, load16, load32, load64, loadBytes } from '../../wasm/expression.js';
-import type { FunctionBuilder } from '../../wasm/function.js';
 import { GOLDEN } from '../match/key-hash.js';
 import { beforeIp } from './ip.js';
 import { Position } from './position.js';

@@ -1,8 +1,9 @@
 /** Code that checks one header, and finds the parts inside it. */
+
+import { type I32, i32, load8, load16, min, swap16 } from '../../codegen/expression.js';
+import type { FunctionBuilder, Label, Local } from '../../codegen/function.js';
 import type { Bits, Header, Length, Locator } from '../../protocol/header.js';
 import { NO_NEXT_HEADER } from '../../protocol/headers/ipv6.js';
-import { type I32, i32, load8, load16, min, swap16 } from '../../wasm/expression.js';
-import type { FunctionBuilder, Label, Local } from '../../wasm/function.js';
 import { differs, readBits } from './fields.js';
 
 /** Longer than any frame, and small enough that no sum of lengths overflows. */

@@ -1,11 +1,12 @@
 /** Code that reads what both IP versions have in their own ways: fragments, extension headers and source routes. */
+
+import { type I32, i32, isOneOf, load8, select } from '../../codegen/expression.js';
+import { type FunctionBuilder, type Label, type Local, subroutine } from '../../codegen/function.js';
 import { ETHERNET, type Layer, layer } from '../../protocol/catalogue.js';
 import type { Bits, Header } from '../../protocol/header.js';
 import { ah } from '../../protocol/headers/ipsec.js';
 import { ipv4 } from '../../protocol/headers/ipv4.js';
 import { ipv6, ipv6Extension, ipv6Fragment, ipv6Routing } from '../../protocol/headers/ipv6.js';
-import { type I32, i32, isOneOf, load8, select } from '../../wasm/expression.js';
-import { type FunctionBuilder, type Label, type Local, subroutine } from '../../wasm/function.js';
 import { differs, readBits } from './fields.js';
 import { checkHeader } from './header-checks.js';
 import type { Position } from './position.js';

@@ -1,13 +1,13 @@
 /** Code that reads and writes what is known about a packet: its descriptor, and the extras that few rules need. */
 
+import { type I32, load32, min } from '../../codegen/expression.js';
+import type { FunctionBuilder } from '../../codegen/function.js';
 import type { Metadata } from '../../flow/shape/place.js';
 import { get, put } from '../../memory/access.js';
 import type { Member } from '../../memory/layout.js';
 import { Color, Drop, type DropReason, Extras, Flag, Packet, Stage } from '../../memory/packet.js';
 import { PORTS, Port, PortGroups, Ruleset } from '../../memory/root.js';
 import { WorkerRecord } from '../../memory/worker-record.js';
-import { type I32, load32, min } from '../../wasm/expression.js';
-import type { FunctionBuilder } from '../../wasm/function.js';
 import { GOLDEN } from '../match/key-hash.js';
 
 /** The packet that some code is about. */

@@ -1,4 +1,7 @@
 /** Code that tells what follows a header, as an EtherType, and steps over the headers that only wrap something. */
+
+import { type I32, i32, isOneOf, load8, select } from '../../codegen/expression.js';
+import { type FunctionBuilder, type Label, type Local, subroutine } from '../../codegen/function.js';
 import { ANY_IP, etherTypeOf, HEADERS, selectors } from '../../protocol/catalogue.js';
 import type { Header } from '../../protocol/header.js';
 import { arp, BRIDGED_ETHERNET, eTag, eth, vlan } from '../../protocol/headers/ethernet.js';
@@ -9,8 +12,6 @@ import { mpls } from '../../protocol/headers/others.js';
 import { pppoeSession } from '../../protocol/headers/ppp.js';
 import { nsh } from '../../protocol/headers/vxlan.js';
 import { ERSPAN, ERSPAN_TYPE, LEAST_ETHER_TYPE, OTHER_TAGS, snap } from '../../protocol/headers/wrappers.js';
-import { type I32, i32, isOneOf, load8, select } from '../../wasm/expression.js';
-import { type FunctionBuilder, type Label, type Local, subroutine } from '../../wasm/function.js';
 import { sumBytes } from './checksums.js';
 import { differs, readBits } from './fields.js';
 import { checkHeader } from './header-checks.js';

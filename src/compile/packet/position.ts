@@ -3,6 +3,8 @@
  * needs, and every step of a walk checks that the header lies inside the frame before anything reads it.
  */
 
+import { anyOf, type I32, i32, load8, min, select, swap16 } from '../../codegen/expression.js';
+import type { FunctionBuilder, Label, Local } from '../../codegen/function.js';
 import { get } from '../../memory/access.js';
 import { Packet } from '../../memory/packet.js';
 import {
@@ -30,8 +32,6 @@ import {
 import { BRIDGED_ETHERNET, eth } from '../../protocol/headers/ethernet.js';
 import { ipv4 } from '../../protocol/headers/ipv4.js';
 import { tcp } from '../../protocol/headers/transport.js';
-import { anyOf, type I32, i32, load8, min, select, swap16 } from '../../wasm/expression.js';
-import type { FunctionBuilder, Label, Local } from '../../wasm/function.js';
 import { hasChecksum } from './checksums.js';
 import { comparable, differs } from './fields.js';
 import { checkHeader, lengthOf, locate } from './header-checks.js';

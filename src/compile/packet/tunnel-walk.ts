@@ -1,5 +1,7 @@
 /** Finds the packet inside a tunnel of any known kind, for what names a level and not the headers. */
 
+import type { I32 } from '../../codegen/expression.js';
+import type { FunctionBuilder, Label, Local } from '../../codegen/function.js';
 import { ANY_IP, etherTypeOf, type Layer, layer } from '../../protocol/catalogue.js';
 import type { Header } from '../../protocol/header.js';
 import { eth } from '../../protocol/headers/ethernet.js';
@@ -10,8 +12,6 @@ import { mpls } from '../../protocol/headers/others.js';
 import { l2tpv2, ppp } from '../../protocol/headers/ppp.js';
 import { udp } from '../../protocol/headers/transport.js';
 import { vxlan, vxlanGpe } from '../../protocol/headers/vxlan.js';
-import type { I32 } from '../../wasm/expression.js';
-import type { FunctionBuilder, Label, Local } from '../../wasm/function.js';
 import { checkHeader } from './header-checks.js';
 import { isType, PAYLOADS, readType, SHIMS, stepOver } from './payload.js';
 

@@ -4,6 +4,8 @@
  * changes its structure. Parts have a second body for such packets, in which every header lies at a constant offset.
  */
 
+import { type I32, load16, load32, swap16 } from '../../codegen/expression.js';
+import type { FunctionBuilder } from '../../codegen/function.js';
 import { get } from '../../memory/access.js';
 import { Flag, Packet } from '../../memory/packet.js';
 import type { Layer } from '../../protocol/catalogue.js';
@@ -11,8 +13,6 @@ import type { Bits, Header, Length } from '../../protocol/header.js';
 import { eth } from '../../protocol/headers/ethernet.js';
 import { ipv4 } from '../../protocol/headers/ipv4.js';
 import { tcp, udp } from '../../protocol/headers/transport.js';
-import { type I32, load16, load32, swap16 } from '../../wasm/expression.js';
-import type { FunctionBuilder } from '../../wasm/function.js';
 import { lengthOf } from './header-checks.js';
 
 export const USUAL = Flag.usualTcp | Flag.usualUdp;

@@ -1,4 +1,4 @@
-import { ModuleBuilder } from '../../wasm/module.js';
+import { ModuleBuilder } from '../../codegen/wasm/module.js';
 import { defineHashKey } from '../match/key-hash.js';
 import { ENTROPY, encapsulationHash } from '../packet/flow-hash.js';
 import { Position } from '../packet/position.js';

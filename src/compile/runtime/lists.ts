@@ -1,9 +1,9 @@
+import { type I32, type I64, load32, load64, max } from '../../codegen/expression.js';
+import type { FunctionBuilder, Label, Local } from '../../codegen/function.js';
+import { load128 } from '../../codegen/vector.js';
 import { get, put } from '../../memory/access.js';
 import { Packet } from '../../memory/packet.js';
 import { Outlet, WorkerRecord } from '../../memory/worker-record.js';
-import { type I32, type I64, load32, load64, max } from '../../wasm/expression.js';
-import type { FunctionBuilder, Label, Local } from '../../wasm/function.js';
-import { load128 } from '../../wasm/vector.js';
 import { wireLength } from '../packet/metadata.js';
 
 export const burstOf = (worker: I32): I32 => worker.add(WorkerRecord.burst.offset);

@@ -4,15 +4,16 @@
  */
 
 import { GroupRecord, List, NO_RULE, NO_RULE_SINCE_PASSTHRU, RuleRecord, TableRecord } from '../../classify/records.js';
+import { atomicLoad32, type I32, i32, load32, select } from '../../codegen/expression.js';
+import type { Callee } from '../../codegen/form.js';
+import type { FunctionBuilder, Label } from '../../codegen/function.js';
+import { load128, splat32 } from '../../codegen/vector.js';
+import type { ModuleBuilder } from '../../codegen/wasm/module.js';
 import type { Direction } from '../../flow/shape/place.js';
 import { get, put, tally } from '../../memory/access.js';
 import { Extras, Flag, Packet, Stage } from '../../memory/packet.js';
 import { Port, ROOT, Root, Ruleset } from '../../memory/root.js';
 import { PortCounters, WorkerRecord } from '../../memory/worker-record.js';
-import { atomicLoad32, type I32, i32, load32, select } from '../../wasm/expression.js';
-import type { Callee, FunctionBuilder, Label } from '../../wasm/function.js';
-import type { ModuleBuilder } from '../../wasm/module.js';
-import { load128, splat32 } from '../../wasm/vector.js';
 import { packetAt, setWinner, winnerAt } from '../match/key.js';
 import { extrasOf, firstGroup, markDropped, portAt } from '../packet/metadata.js';
 import { burstOf, eachPacket, surveyBurst } from './lists.js';

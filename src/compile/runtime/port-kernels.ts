@@ -1,15 +1,15 @@
 /** The loops over a burst that ports need. ports/port.ts says what each does. */
 
+import { type I32, i32, load32, max } from '../../codegen/expression.js';
+import type { FunctionBuilder } from '../../codegen/function.js';
+import { load128, splat32 } from '../../codegen/vector.js';
+import type { ModuleBuilder } from '../../codegen/wasm/module.js';
 import { get, put, tally } from '../../memory/access.js';
 import { HEADROOM, STAGGER, STANDARD_FRAME } from '../../memory/frame-pool.js';
 import { CACHE_LINE } from '../../memory/layout.js';
 import { Packet } from '../../memory/packet.js';
 import { PortCounters } from '../../memory/worker-record.js';
 import { Recording } from '../../ports/pcap/recording.js';
-import { type I32, i32, load32, max } from '../../wasm/expression.js';
-import type { FunctionBuilder } from '../../wasm/function.js';
-import type { ModuleBuilder } from '../../wasm/module.js';
-import { load128, splat32 } from '../../wasm/vector.js';
 import { sumBytes } from '../packet/checksums.js';
 import { wireLength } from '../packet/metadata.js';
 import { eachPacket } from './lists.js';

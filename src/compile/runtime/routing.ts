@@ -1,15 +1,15 @@
 /** The ends of a burst's way: taking it in from a port, and sorting it by where it goes next. */
 
+import { type I32, load32, select } from '../../codegen/expression.js';
+import type { FunctionBuilder } from '../../codegen/function.js';
+import { load128 } from '../../codegen/vector.js';
+import type { ModuleBuilder } from '../../codegen/wasm/module.js';
 import { get, put, tally } from '../../memory/access.js';
 import { Drop, Packet, Stage } from '../../memory/packet.js';
 import { Port } from '../../memory/root.js';
 import { CLAIM_OUTLET, DROP_OUTLET, Outlet, PortCounters, WorkerRecord } from '../../memory/worker-record.js';
 import { ETHERNET, layer } from '../../protocol/catalogue.js';
 import { eth, vlan } from '../../protocol/headers/ethernet.js';
-import { type I32, load32, select } from '../../wasm/expression.js';
-import type { FunctionBuilder } from '../../wasm/function.js';
-import type { ModuleBuilder } from '../../wasm/module.js';
-import { load128 } from '../../wasm/vector.js';
 import { symmetricHash } from '../packet/flow-hash.js';
 import { portAt, wireLength } from '../packet/metadata.js';
 import { Position } from '../packet/position.js';

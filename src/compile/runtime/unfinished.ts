@@ -7,6 +7,10 @@
  *   finishing it must make them right. That proves it, whatever the tunnel is.
  * - Without such a checksum nothing can prove it, and only a port or a header that stands for a tunnel is followed.
  */
+
+import { type I32, i32, isOneOf, load16, load32, min } from '../../codegen/expression.js';
+import { type FunctionBuilder, type Label, type Local, subroutine } from '../../codegen/function.js';
+import { ModuleBuilder } from '../../codegen/wasm/module.js';
 import { ANY_IP, ANY_TUNNEL, headerNamed, type Layer, layer, protocolOf } from '../../protocol/catalogue.js';
 import { bits, type Checksum, type Header } from '../../protocol/header.js';
 import { BRIDGED_ETHERNET } from '../../protocol/headers/ethernet.js';
@@ -15,9 +19,6 @@ import { gre } from '../../protocol/headers/gre.js';
 import { ipv4 } from '../../protocol/headers/ipv4.js';
 import { sctp, tcp, udp } from '../../protocol/headers/transport.js';
 import { vxlan } from '../../protocol/headers/vxlan.js';
-import { type I32, i32, isOneOf, load16, load32, min } from '../../wasm/expression.js';
-import { type FunctionBuilder, type Label, type Local, subroutine } from '../../wasm/function.js';
-import { ModuleBuilder } from '../../wasm/module.js';
 import { pseudoAddresses } from '../actions/pseudo-header.js';
 import { fold, hasChecksum, pseudoHeaderSum, storeChecksum, sumBytes } from '../packet/checksums.js';
 import { crc32c } from '../packet/crc32c.js';

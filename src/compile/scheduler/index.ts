@@ -5,6 +5,10 @@
  * It has a clock of its own, which moves from one alarm to the next. So a replay gets exact times, and a worker that
  * wakes late loses none of the rate.
  */
+
+import { type I32, type I64, i32, load32, max, min, select } from '../../codegen/expression.js';
+import type { FunctionBuilder, Label, Local } from '../../codegen/function.js';
+import { ModuleBuilder } from '../../codegen/wasm/module.js';
 import { get, put, tally } from '../../memory/access.js';
 import { CACHE_LINE } from '../../memory/layout.js';
 import { Packet } from '../../memory/packet.js';
@@ -23,9 +27,6 @@ import {
   TreeImage,
   WredContext,
 } from '../../qos/scheduler-records.js';
-import { type I32, type I64, i32, load32, max, min, select } from '../../wasm/expression.js';
-import type { FunctionBuilder, Label, Local } from '../../wasm/function.js';
-import { ModuleBuilder } from '../../wasm/module.js';
 import { wireLength } from '../packet/metadata.js';
 import { defineEnqueue, discard, leafAt, recount, takeFirst } from './leaves.js';
 import { defineMarking } from './marking.js';

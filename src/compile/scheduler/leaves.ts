@@ -1,4 +1,9 @@
 /** The queues of the leaves, and who gets into them. */
+
+import { type I32, i32, load32, select } from '../../codegen/expression.js';
+import type { Callee } from '../../codegen/form.js';
+import type { FunctionBuilder } from '../../codegen/function.js';
+import type { ModuleBuilder } from '../../codegen/wasm/module.js';
 import { get, put, tally } from '../../memory/access.js';
 import { Counter } from '../../memory/counter-pool.js';
 import { COLORS, Drop, type DropReason, Flag, Packet } from '../../memory/packet.js';
@@ -13,9 +18,6 @@ import {
   TreeImage,
   WredContext,
 } from '../../qos/scheduler-records.js';
-import { type I32, i32, load32, select } from '../../wasm/expression.js';
-import type { Callee, FunctionBuilder } from '../../wasm/function.js';
-import type { ModuleBuilder } from '../../wasm/module.js';
 import { drawRandom, type Subject, wireLength } from '../packet/metadata.js';
 import { eachPacket } from '../runtime/lists.js';
 import { bandAt, hasTrait } from './nodes.js';

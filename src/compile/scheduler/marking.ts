@@ -1,4 +1,7 @@
 /** rte_tm's marking of packets by their colour. */
+
+import { type I32, i32 } from '../../codegen/expression.js';
+import type { ModuleBuilder } from '../../codegen/wasm/module.js';
 import { get } from '../../memory/access.js';
 import { COLORS, Packet } from '../../memory/packet.js';
 import { ANY_IP, ETHERNET, layer } from '../../protocol/catalogue.js';
@@ -6,8 +9,6 @@ import { type Bits, bits, type Header } from '../../protocol/header.js';
 import { vlan } from '../../protocol/headers/ethernet.js';
 import { sctp, tcp } from '../../protocol/headers/transport.js';
 import { MARKINGS } from '../../qos/scheduler-records.js';
-import { type I32, i32 } from '../../wasm/expression.js';
-import type { ModuleBuilder } from '../../wasm/module.js';
 import { type ListContext, PacketEditor } from '../actions/packet-editor.js';
 import { readBits, writeBits } from '../packet/fields.js';
 import { eachPacket } from '../runtime/lists.js';

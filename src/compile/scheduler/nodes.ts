@@ -1,9 +1,11 @@
 /** The rings of waiting children that each node has, and the alarms that put nodes back into them. */
+
+import { type I32, type I64, i32, load32 } from '../../codegen/expression.js';
+import type { Callee } from '../../codegen/form.js';
+import type { FunctionBuilder } from '../../codegen/function.js';
+import type { ModuleBuilder } from '../../codegen/wasm/module.js';
 import { get, put } from '../../memory/access.js';
 import { Alarm, Links, Node, Scheduler, Status, Trait, TreeImage } from '../../qos/scheduler-records.js';
-import { type I32, type I64, i32, load32 } from '../../wasm/expression.js';
-import type { Callee, FunctionBuilder } from '../../wasm/function.js';
-import type { ModuleBuilder } from '../../wasm/module.js';
 import { committedAt } from './shapers.js';
 
 export const hasTrait = (node: I32, trait: number): I32 => get(node, Node.traits).and(trait);

@@ -2,10 +2,11 @@
  * An inner node cannot know the length of its next packet. So a bucket is ready when it holds enough for another like
  * the last, and a longer one leaves it in debt. Over time the rate is exact.
  */
+
+import { type I32, type I64, i32, i64, load32, max, min, select } from '../../codegen/expression.js';
+import type { FunctionBuilder } from '../../codegen/function.js';
 import { get, put } from '../../memory/access.js';
 import { Bucket, FRACTION_BITS, NEVER, Node, Shaper } from '../../qos/scheduler-records.js';
-import { type I32, type I64, i32, i64, load32, max, min, select } from '../../wasm/expression.js';
-import type { FunctionBuilder } from '../../wasm/function.js';
 
 /** For a list of addresses that ends in 0. */
 export function eachOf(f: FunctionBuilder, list: I32, body: (address: I32) => void): void {

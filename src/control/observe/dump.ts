@@ -1,8 +1,8 @@
 /** `flow dump`: the tables that some rules are in, and the code that their shapes became. */
 
+import { disassemble } from '../../codegen/wasm/disassembler.js';
 import { actionPart, matcherPart } from '../../compile/parts.js';
 import { actionNames } from '../../flow/describe.js';
-import { disassemble } from '../../wasm/disassembler.js';
 import { plural } from '../registry.js';
 import type { CompiledShape } from '../rules/rule-shapes.js';
 import type { RuleStore } from '../rules/rule-store.js';

@@ -1,10 +1,10 @@
 /** Says why a packet missed: which of a group's rules came nearest, and in what it differed. */
 import { RuleRecord } from '../../classify/records.js';
+import { instantiate, optimise } from '../../codegen/wasm/module.js';
 import { keyModule } from '../../compile/tracing.js';
 import type { KeyField, MatchShape } from '../../flow/shape/match.js';
 import { Probe, WorkerRecord } from '../../memory/worker-record.js';
 import { allOnes, formatValue, readBytes } from '../../protocol/values.js';
-import { instantiate, optimise } from '../../wasm/module.js';
 import type { FlowEngine } from '../rules/flow-engine.js';
 import type { Group } from '../rules/group.js';
 import type { Part } from '../workers/parts.js';

@@ -4,6 +4,7 @@
  */
 
 import { GroupRecord, NO_RULE, NO_RULE_SINCE_PASSTHRU, RuleRecord } from '../../classify/records.js';
+import { instantiate, optimise, type Program } from '../../codegen/wasm/module.js';
 import { actionPart } from '../../compile/parts.js';
 import { tracingModule } from '../../compile/tracing.js';
 import type { Kernels } from '../../datapath/runtime.js';
@@ -22,7 +23,6 @@ import {
 import { MAX_PORTS, ROOT, Root } from '../../memory/root.js';
 import { Outlet, outlet, PortCounters, portCounters, WorkerRecord } from '../../memory/worker-record.js';
 import { type Dissected, dissect } from '../../protocol/dissect.js';
-import { instantiate, optimise, type Program } from '../../wasm/module.js';
 import type { FlowEngine } from '../rules/flow-engine.js';
 import type { Part } from '../workers/parts.js';
 import { type Nearest, NearestRules } from './nearest-rule.js';

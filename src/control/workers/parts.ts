@@ -4,6 +4,8 @@
  */
 
 import type { MessagePort } from 'node:worker_threads';
+import { collectGarbage } from '../../codegen/wasm/garbage.js';
+import { optimise, type Program } from '../../codegen/wasm/module.js';
 import { actionPart, matcherPart } from '../../compile/parts.js';
 import type { PartUpdate } from '../../datapath/plan.js';
 import { FlowError } from '../../flow/errors.js';
@@ -14,8 +16,6 @@ import { nap } from '../../memory/arena.js';
 import type { Reclaimer } from '../../memory/reclaimer.js';
 import { ROOT, Root } from '../../memory/root.js';
 import { WorkerRecord } from '../../memory/worker-record.js';
-import { collectGarbage } from '../../wasm/garbage.js';
-import { optimise, type Program } from '../../wasm/module.js';
 import type { MemoryManager } from '../memory-manager.js';
 import { Pool, type Pooled } from '../pool.js';
 import type { Datapath } from './datapath.js';

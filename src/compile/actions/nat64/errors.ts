@@ -1,11 +1,12 @@
 /** Translates an ICMP error, and the packet that it quotes (RFC 7915, sections 4.2, 4.3, 5.2 and 5.3). */
+
+import { type I32, i32, isOneOf, load8, max, min, select } from '../../../codegen/expression.js';
+import type { FunctionBuilder, Label } from '../../../codegen/function.js';
 import { layer } from '../../../protocol/catalogue.js';
 import { bits } from '../../../protocol/header.js';
 import { ipv4 } from '../../../protocol/headers/ipv4.js';
 import { ipv6, ipv6Fragment } from '../../../protocol/headers/ipv6.js';
 import { LEAST_EXTENDED_QUOTE, LEAST_MTU, MTU_PLATEAUS } from '../../../protocol/icmp-translation.js';
-import { type I32, i32, isOneOf, load8, max, min, select } from '../../../wasm/expression.js';
-import type { FunctionBuilder, Label } from '../../../wasm/function.js';
 import { fold, sumBytes } from '../../packet/checksums.js';
 import { readBits, writeBits } from '../../packet/fields.js';
 import { Position } from '../../packet/position.js';

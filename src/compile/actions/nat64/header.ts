@@ -1,4 +1,7 @@
 /** Translates an IP header into the other version's (RFC 7915, sections 4.1 and 5.1), and mends what follows it. */
+
+import { type I32, i32, isOneOf, load8, load32, select, swap32 } from '../../../codegen/expression.js';
+import type { FunctionBuilder, Label, Local } from '../../../codegen/function.js';
 import { headerNamed, protocolOf } from '../../../protocol/catalogue.js';
 import { type Bits, bits, type Checksum, type Header } from '../../../protocol/header.js';
 import { ah } from '../../../protocol/headers/ipsec.js';
@@ -6,8 +9,6 @@ import { icmp, ipv4 } from '../../../protocol/headers/ipv4.js';
 import { ipv6, ipv6Extension, ipv6Fragment } from '../../../protocol/headers/ipv6.js';
 import { ICMP_VERSIONS } from '../../../protocol/icmp-translation.js';
 import { UPPER_LAYERS } from '../../../protocol/upper-layers.js';
-import { type I32, i32, isOneOf, load8, load32, select, swap32 } from '../../../wasm/expression.js';
-import type { FunctionBuilder, Label, Local } from '../../../wasm/function.js';
 import {
   addressSum,
   adjustChecksum,

@@ -1,4 +1,7 @@
 /** Stateless translation between IPv6 and IPv4 (RFC 7915). */
+
+import { anyOf, type I32, i32, load8, load32, swap32 } from '../../../codegen/expression.js';
+import type { Label } from '../../../codegen/function.js';
 import { get, put } from '../../../memory/access.js';
 import { Packet } from '../../../memory/packet.js';
 import { WorkerRecord } from '../../../memory/worker-record.js';
@@ -7,8 +10,6 @@ import type { Checksum, Header } from '../../../protocol/header.js';
 import { icmp, ipv4 } from '../../../protocol/headers/ipv4.js';
 import { ipv6 } from '../../../protocol/headers/ipv6.js';
 import { udp } from '../../../protocol/headers/transport.js';
-import { anyOf, type I32, i32, load8, load32, swap32 } from '../../../wasm/expression.js';
-import type { Label } from '../../../wasm/function.js';
 import {
   addressSum,
   coveredEnd,

@@ -1,11 +1,10 @@
 /** The primitive encodings of the WebAssembly binary format (core specification, chapter 5). */
+import type { ValueType } from '../form.js';
 
 /** Bytes as a tree, so that joining code never copies it. */
 export type Code = number | readonly Code[];
 
-export type ValueType = 'i32' | 'i64' | 'f64' | 'v128';
-
-export const TYPE_CODES: Record<ValueType, number> = { i32: 0x7f, i64: 0x7e, f64: 0x7c, v128: 0x7b };
+export const TYPE_CODES: Record<ValueType, number> = { i32: 0x7f, i64: 0x7e, v128: 0x7b };
 
 export function unsigned(value: number): Code {
   if (!Number.isInteger(value) || value < 0) throw new RangeError(`${value} is not an unsigned integer`);

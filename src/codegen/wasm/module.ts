@@ -1,11 +1,21 @@
 import { setFlagsFromString } from 'node:v8';
+import { type I32, Int } from '../expression.js';
+import type { Callee, Variable } from '../form.js';
+import { type Body, buildFunction, ROUTINES } from '../function.js';
 import { type Code, flatten, name, sized, TYPE_CODES, unsigned, vector } from './encoding.js';
-import { type I32, Int, i32 } from './expression.js';
-import { type Body, type Callee, FunctionBuilder, ROUTINES } from './function.js';
+import { encodeFunction } from './instructions.js';
 
 const MAGIC = [0x00, 0x61, 0x73, 0x6d, 1, 0, 0, 0];
 export const SECTION = { custom: 0, type: 1, import: 2, function: 3, export: 7, code: 10 };
 const MAX_PAGES = 65536;
+
+interface DefinedFunction {
+  readonly title: string;
+  readonly type: number;
+  readonly variables: readonly Variable[];
+  readonly code: Code;
+  readonly index: Code[];
+}
 
 /**
  * Assembles a module that imports `env.memory`, and `env.table` if it calls through one. Writing the binary form
@@ -13,60 +23,68 @@ const MAX_PAGES = 65536;
  */
 export class ModuleBuilder {
   private readonly types: string[] = [];
-  private readonly imported = new Map<string, Callee & { entry: Code }>();
-  private readonly functions: { title: string; type: number; builder: FunctionBuilder; index: Code[] }[] = [];
+  private readonly imported: Code[] = [];
+  private readonly functions: DefinedFunction[] = [];
+  /** By title. The index of a module's own function is filled in last, because imports come before it. */
+  private readonly indexes = new Map<string, Code>();
   private usesTable = false;
 
   /** Imports `env.<title>`. */
   import(title: string, parameters: number, hasResult = false): Callee {
-    const callee = this.imported.get(title) ?? {
-      index: unsigned(this.imported.size),
-      entry: [name('env'), name(title), 0x00, this.typeOf(parameters, hasResult)],
-    };
-    this.imported.set(title, callee);
-    return callee;
+    if (!this.indexes.has(title)) {
+      this.indexes.set(title, unsigned(this.imported.length));
+      this.imported.push([name('env'), name(title), 0x00, this.typeOf(parameters, hasResult)]);
+    }
+    return { title };
   }
 
   /** Defines and exports a function. It has a result if `body` returns one. */
   function(title: string, parameterNames: readonly string[], body: Body): Callee {
-    const builder = new FunctionBuilder(parameterNames, (routine, parameters) =>
-      this.import(routine, parameters, true),
+    const form = buildFunction('wasm', parameterNames, body);
+    // A callee that the module does not know is a subroutine.
+    const code = encodeFunction(
+      form,
+      (callee, count) => this.indexes.get(this.import(callee.title, count, true).title) as Code,
     );
-    const result = body(builder, ...builder.parameters);
-    if (result !== undefined) builder.emit(i32(result).code);
-    const defined = { title, type: this.typeOf(parameterNames.length, result !== undefined), builder, index: [] };
-    this.functions.push(defined);
-    return defined;
+    const index: Code[] = [];
+    this.functions.push({
+      title,
+      type: this.typeOf(parameterNames.length, form.hasResult),
+      variables: form.variables,
+      code,
+      index,
+    });
+    this.indexes.set(title, index);
+    return { title };
   }
 
   /** Calls the function in a slot of the table for its result. */
   callSlot(slot: I32, ...values: I32[]): I32 {
     this.usesTable = true;
-    const type = this.typeOf(values.length, true);
-    return new Int('i32', [values.map((value) => value.code), slot.code, 0x11, type, 0]);
+    const operands = [...values, slot].map(({ node }) => node);
+    return new Int({ op: 'native', type: 'i32', operands, code: [0x11, this.typeOf(values.length, true), 0] });
   }
 
   encode(): Uint8Array<ArrayBuffer> {
-    for (const [n, { index }] of this.functions.entries()) index[0] = unsigned(this.imported.size + n);
-    const functions = [...this.imported.values()].map(({ entry }) => entry);
+    for (const [n, { index }] of this.functions.entries()) index[0] = unsigned(this.imported.length + n);
     const memory = [name('env'), name('memory'), 0x02, 0x03, 1, unsigned(MAX_PAGES)];
     const table = [name('env'), name('table'), 0x01, 0x70, 0x00, 0];
-    const each = (entry: (f: (typeof this.functions)[number], index: Code) => Code): Code =>
+    const each = (entry: (f: DefinedFunction, index: Code) => Code): Code =>
       vector(this.functions.map((f) => entry(f, f.index)));
-    const localNames = ({ variables }: FunctionBuilder): Code =>
+    const localNames = ({ variables }: DefinedFunction): Code =>
       vector(variables.map((variable, n) => [unsigned(n), name(variable.name)]));
     const names = [
       [name('name'), 1, sized(each((f, index) => [index, name(f.title)]))],
-      [2, sized(each((f, index) => [index, localNames(f.builder)]))],
+      [2, sized(each((f, index) => [index, localNames(f)]))],
     ];
     return Uint8Array.from(
       flatten([
         MAGIC,
         [SECTION.type, sized(vector(this.types.map((type) => JSON.parse(type))))],
-        [SECTION.import, sized(vector([...functions, memory, ...(this.usesTable ? [table] : [])]))],
+        [SECTION.import, sized(vector([...this.imported, memory, ...(this.usesTable ? [table] : [])]))],
         [SECTION.function, sized(each((f) => f.type))],
         [SECTION.export, sized(each((f, index) => [name(f.title), 0x00, index]))],
-        [SECTION.code, sized(each((f) => f.builder.encode()))],
+        [SECTION.code, sized(each((f) => sized(f.code)))],
         [SECTION.custom, sized(names)],
       ]),
     );
