@@ -78,3 +78,17 @@ test('those rules have every item and every action', () => {
   ];
   expect(all.filter((name) => !used.has(name))).toEqual([]);
 });
+
+test('an update makes of its actions the code that a new rule would', () => {
+  const [r, rig] = [seeded(1), new Rig({ ports: PORTS })];
+  const { rules } = rig.controller.engine;
+  prepare(rig.weir, 0);
+  for (let n = 0; n < 300; n++) {
+    const rule = randomRule(r, randomPacket(r), PORTS);
+    const id = rig.flow.create(0, rule);
+    const { actions } = rules.shapeOf(rules.get(0, id));
+    rig.flow.update(0, id, rule.actions);
+    expect(rules.shapeOf(rules.get(0, id)).actions).toEqual(actions);
+    rig.flow.destroy(0, id);
+  }
+});

@@ -76,7 +76,7 @@ export const REWRITE_ACTIONS = [
       const [path, value] = [p.outermost(ANY_IP), p.bytes('ttl_value')];
       for (const header of path[path.length - 1].headers) {
         const layers = path.with(-1, { ...path[path.length - 1], headers: [header] });
-        p.step({ do: 'write', layers, bits: header === ipv4 ? ipv4.fields.ttl : ipv6.fields.hop, value });
+        p.step({ do: 'write', layers, bits: header.name === ipv4.name ? ipv4.fields.ttl : ipv6.fields.hop, value });
       }
     },
   }),
