@@ -23,7 +23,9 @@ export class Int<T extends IntType> {
   mul(other: Operand<T>): Int<T> {
     return other === 1 ? this : this.arithmetic('mul', other);
   }
-
+  div(other: Operand<T>): Int<T> {
+    return this.arithmetic('div', other);
+  }
   rem(other: Operand<T>): Int<T> {
     return this.arithmetic('rem', other);
   }

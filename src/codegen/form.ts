@@ -8,7 +8,7 @@
 export type IntType = 'i32' | 'i64';
 export type ValueType = IntType | 'v128';
 
-export type Arithmetic = 'add' | 'sub' | 'mul' | 'rem' | 'and' | 'or' | 'xor' | 'shl' | 'shr' | 'shrSigned';
+export type Arithmetic = 'add' | 'sub' | 'mul' | 'div' | 'rem' | 'and' | 'or' | 'xor' | 'shl' | 'shr' | 'shrSigned';
 export type Comparison = 'eq' | 'ne' | 'lt' | 'le' | 'gt' | 'ge' | 'ltSigned' | 'gtSigned';
 export type Bitwise = 'rotl' | 'rotr' | 'trailingZeros' | 'popcount' | 'swap16' | 'swap32';
 export type VectorOperator =

@@ -118,7 +118,7 @@ export class FunctionBuilder implements FunctionForm {
     this.while(
       at.lt(stop),
       turn,
-      turns ?? (typeof to === 'number' && typeof step === 'number' ? Math.ceil(to / step) : undefined),
+      turns ?? (typeof to === 'number' ? Math.ceil((to - (Number(from) || 0)) / Number(step)) : undefined),
     );
   }
 
