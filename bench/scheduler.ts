@@ -14,6 +14,7 @@ import { Heap } from '../src/memory/heap.js';
 import { Packet } from '../src/memory/packet.js';
 import { Reclaimer } from '../src/memory/reclaimer.js';
 import { ROOT, Root } from '../src/memory/root.js';
+import { Slabs } from '../src/memory/slabs.js';
 import { WorkerRecord } from '../src/memory/worker-record.js';
 import { MOST_OUTPUT, Scheduler } from '../src/qos/scheduler-records.js';
 import type { ShaperProfile, TreeNode } from '../src/qos/tree.js';
@@ -38,7 +39,7 @@ for (let leaf = 0; leaf < leaves; leaf++)
 
 const arena = Arena.reserve();
 preferHugePages(arena);
-const heap = new Heap(arena, ROOT + Root.SIZE, () => {});
+const heap = new Heap(arena, new Slabs(arena, ROOT + Root.SIZE, { wipe() {} }));
 const worker = heap.allocate(WorkerRecord.SIZE);
 const frames = createFrames(heap, leaves * BACKLOG);
 const builder = new TreeBuilder(heap, new Reclaimer(arena, [], () => {}), leaves, frames);

@@ -3,6 +3,7 @@ import { MessageChannel, Worker } from 'node:worker_threads';
 import type { Aged } from '../control/actions/ageing.js';
 import type { WorkerInfo } from '../control/controller.js';
 import { type ThreadEvent, unpackError } from '../control/events.js';
+import type { HairpinReport } from '../control/hairpin/report.js';
 import type { Overview } from '../control/observe/overview.js';
 import type { Statistics } from '../control/observe/statistics.js';
 import type { Trace } from '../control/observe/tracer.js';
@@ -147,6 +148,11 @@ export class Forwarder extends EventEmitter<ForwarderEvents> {
   trace(port: number, frame: Uint8Array): Trace {
     checkNumber("the frame's length", frame.length, 0, MAX_FRAME);
     return this.client.ask('trace', port, frame);
+  }
+
+  /** Which of a port's rules run in the kernel, and why the others do not. */
+  hairpin(port: number): HairpinReport {
+    return this.client.ask('describeHairpin', port);
   }
 
   /** One can run at a time. */

@@ -1,5 +1,6 @@
 export type { Age, Aged } from '../control/actions/ageing.js';
 export type { WorkerInfo } from '../control/controller.js';
+export type { HairpinReport, HairpinRule } from '../control/hairpin/report.js';
 export type { Overview, WorkerLoad } from '../control/observe/overview.js';
 export type { PortStatistics, Statistics } from '../control/observe/statistics.js';
 export type { Destination, Trace, Visit } from '../control/observe/tracer.js';

@@ -5,7 +5,7 @@ import { UsageError } from '../api/index.js';
 import { describeLoad, replaceConfiguration } from '../command/configuration.js';
 import { runScript } from '../command/script.js';
 import { sessionOf } from '../command/session.js';
-import { MAX_QUEUE_FRAMES, MAX_QUEUES } from '../control/options.js';
+import { HAIRPIN_MODES, type HairpinMode, MAX_QUEUE_FRAMES, MAX_QUEUES } from '../control/options.js';
 import { shortName } from '../control/workers/supervisor.js';
 import { vacateCpus } from '../linux/thread.js';
 import { MAX_WORKERS } from '../memory/worker-record.js';
@@ -32,6 +32,7 @@ interface RunOptions {
   queues?: number;
   queueFrames?: number;
   poll?: boolean;
+  hairpin?: HairpinMode;
   duration?: number;
   statsJson?: string;
 }
@@ -124,7 +125,7 @@ function report(forwarder: Forwarder, statsJson?: string): void {
 }
 
 async function run(specs: string[], rules: string[], options: RunOptions): Promise<void> {
-  const { workers, ioWorkers, cpus, queues, queueFrames, poll, control = true, metrics, statsJson } = options;
+  const { workers, ioWorkers, cpus, queues, queueFrames, poll, hairpin, control = true, metrics, statsJson } = options;
   logging.format = LOG_FORMATS[options.logFormat];
   if (specs.length === 0) throw new UsageError('give at least one --port');
   const ports = specs.map(toPortSpec);
@@ -142,6 +143,7 @@ async function run(specs: string[], rules: string[], options: RunOptions): Promi
     queues,
     queueFrames,
     poll,
+    hairpin,
     control,
     metrics,
   });
@@ -184,8 +186,10 @@ export function addRun(program: Command): void {
   program
     .command('run')
     .description('forward packets between ports')
-    .option('--port <spec...>', 'tap:NAME, xdp:IFACE, pcap:rx=FILE,tx=FILE[,loop] or null; numbered from 0', (spec) =>
-      specs.push(spec),
+    .option(
+      '--port <spec...>',
+      'IFACE, xdp:IFACE, tc:IFACE, tap:NAME, pcap:rx=FILE,tx=FILE[,loop] or null; numbered from 0',
+      (spec) => specs.push(spec),
     )
     .option('--vdev <device>', "a port in DPDK's words, such as net_tap0,iface=t0", (vdev) =>
       specs.push(specOfVdev(vdev)),
@@ -206,6 +210,11 @@ export function addRun(program: Command): void {
       wholeNumber(64, MAX_QUEUE_FRAMES),
     )
     .option('--poll', 'never let an idle worker sleep: the least delay, for a core each')
+    .addOption(
+      new Option('--hairpin <mode>', 'whether rules run in the kernel where they can (default: auto)').choices(
+        HAIRPIN_MODES,
+      ),
+    )
     .option('--duration <seconds>', 'stop after forwarding for this long', seconds)
     .option('--stats-json <file>', 'write the final statistics there')
     .option(...CONTROL_OPTION)

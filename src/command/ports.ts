@@ -1,12 +1,12 @@
 /** testpmd's everyday commands on ports and forwarding. */
 
-import type { Forwarder, PortInfo, PortStatistics } from '../api/index.js';
+import type { Forwarder, HairpinReport, PortInfo, PortStatistics } from '../api/index.js';
 import { shortName } from '../control/workers/supervisor.js';
 import { refuseInReplacement } from './configuration.js';
 import { parsePorts } from './flow/ports.js';
 import { type Command, command, type Reply, type Session } from './session.js';
 
-const COUNTERS = ['rxPackets', 'rxBytes', 'txPackets', 'txBytes'] as const;
+const COUNTERS = ['rxPackets', 'hairpinPackets', 'rxBytes', 'txPackets', 'txBytes'] as const;
 
 function onPorts(name: string, about: string, run: (ports: number[], session: Session) => Reply | void): Command {
   return command(name, about, (words, session) => {
@@ -65,6 +65,7 @@ const statsLines = ({ id, rxPackets, rxBytes, txPackets, txBytes }: PortStatisti
 const xstatsLines = ({
   id,
   rxPackets,
+  hairpinPackets,
   rxBytes,
   txPackets,
   txBytes,
@@ -78,8 +79,17 @@ const xstatsLines = ({
     rx_good_bytes: rxBytes,
     tx_good_bytes: txBytes,
   }).map((pair) => pair.join(': ')),
+  ...(hairpinPackets > 0 ? [`rx_hairpin_packets: ${hairpinPackets}`] : []),
   ...rxQueuePackets.flatMap((count, queue) => (count > 0 ? `rx_q${queue}_packets: ${count}` : [])),
   ...Object.entries(kernel).map(([name, count]) => `kernel_${name.replace(/[A-Z]/g, '_$&').toLowerCase()}: ${count}`),
+];
+
+const wherever = (reason?: string): string => (reason ? `workers, because ${reason}` : 'kernel');
+
+const hairpinLines = ({ port, hook, reason, pairingReason, rules }: HairpinReport): string[] => [
+  `Port ${port}: ${hook ? `kernel path on the ${hook === 'xdp' ? 'XDP' : hook} hook` : `no kernel path, because ${reason}`}`,
+  ...(hook ? [`  Packets with no fate: ${wherever(pairingReason)}`] : []),
+  ...rules.map((rule) => `  Rule ${rule.id}: ${wherever(rule.reason)}`),
 ];
 
 const simple = (name: string, about: string, run: (forwarder: Forwarder) => Reply | void): Command =>
@@ -100,6 +110,12 @@ export const PORT_COMMANDS: Command[] = [
   ),
   shower('show port stats', "Shows a port's packets and bytes", countersOf, statsLines),
   shower('show port xstats', "Shows those of its queues too, and the kernel's", countersOf, xstatsLines),
+  shower(
+    'show port hairpin',
+    'Shows which rules run in the kernel, and why the others do not',
+    (ports, { forwarder }) => ports.map((port) => forwarder.hairpin(port)),
+    hairpinLines,
+  ),
   ...['stats', 'xstats'].map((what) =>
     onPorts(`clear port ${what}`, "Starts a port's counts again", (ports, { forwarder, cleared }) => {
       const all = forwarder.statistics().ports;

@@ -8,11 +8,11 @@ import { type I32, i32, load32 } from '../codegen/expression.js';
 import type { FunctionBuilder, Label } from '../codegen/function.js';
 import { ModuleBuilder } from '../codegen/wasm/module.js';
 import type { MatchShape } from '../flow/shape/match.js';
-import { type ActionShape, everyStep, type Step } from '../flow/shape/steps.js';
+import type { ActionShape, Step } from '../flow/shape/steps.js';
 import { get, put } from '../memory/access.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import { compileList } from './actions/index.js';
-import { defineColorByTables } from './actions/meter.js';
+import { AT_ONCE } from './actions/ledger.js';
 import { PacketEditor } from './actions/packet-editor.js';
 import { exactMatcher } from './match/exact-matcher.js';
 import { indexedMatcher } from './match/indexed-matcher.js';
@@ -43,7 +43,7 @@ function warmState(f: FunctionBuilder, { steps, dataSize }: ActionShape, worker:
 }
 
 /** Whether a step looks for headers above Ethernet in packets that may be usual. */
-function readsIp(step: Step): boolean {
+export function readsIp(step: Step): boolean {
   if ('layers' in step) return mayBeUsual(step.layers);
   return (
     step.do === 'rss' ||
@@ -80,9 +80,6 @@ export function actionPart(shape: ActionShape, traced?: string[]): Uint8Array<Ar
   const copyPacket = module.import('copyPacket', 1, true);
   const tracing = traced && { acted: module.import('acted', 3), names: traced };
   const hasUsualLoop = shape.steps.some(readsIp);
-  const colorByTables = everyStep(shape.steps).some((step) => step.do === 'meter' && step.hasTables)
-    ? defineColorByTables(module)
-    : undefined;
   module.function('run', ['worker', 'place', 'stop'], (f, worker, place, stop) => {
     const slot = f.let('slot', get(winnerAt(place), RuleRecord.actions));
     warmState(f, shape, worker, place, stop);
@@ -95,7 +92,7 @@ export function actionPart(shape: ActionShape, traced?: string[]): Uint8Array<Ar
         const usual = f.let('usual', usualFlagsOf(packet));
         if (hasUsualLoop) other.goIf(isUsual ? usual.isZero() : usual);
         f.block((done) => {
-          const context = { f, worker, rule, direction: shape.direction, copyPacket, colorByTables, tracing };
+          const context = { f, worker, rule, direction: shape.direction, ledger: AT_ONCE, copyPacket, tracing };
           const editor = new PacketEditor(context, packet, f.let('actionData', rule.sub(shape.dataSize)), done);
           editor.usual = isUsual ? usual : undefined;
           compileList(editor, shape.steps);

@@ -4,18 +4,21 @@ import { runtimeModule } from '../compile/runtime/index.js';
 import { finishingPart } from '../compile/runtime/unfinished.js';
 import type { WorkerAddress, WorkerTask } from '../datapath/plan.js';
 import type { Limits } from '../flow/scope.js';
-import { preferHugePages, wipePages } from '../linux/pages.js';
+import { preferHugePages } from '../linux/pages.js';
 import type { Arena } from '../memory/arena.js';
 import { FramePool } from '../memory/frame-pool.js';
-import { Heap } from '../memory/heap.js';
-import { Phase, ROOT, Root } from '../memory/root.js';
+import { Phase } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import type { Device } from '../ports/device.js';
 import { createDevice } from '../ports/devices.js';
+import { SetupError } from '../ports/errors.js';
 import type { Log } from '../ports/port.js';
-import type { PortSpec } from '../ports/spec.js';
+import { type DeviceSpec, isInterface, type PortSpec } from '../ports/spec.js';
 import { Configuration } from './configuration.js';
 import { type Answer, type Emit, packError, type Request } from './events.js';
+import { type ArenaPlan, planArena } from './hairpin/arena-plan.js';
+import { KernelPath } from './hairpin/kernel-path.js';
+import { type HairpinReport, HairpinReporter } from './hairpin/report.js';
 import { captureCalls } from './observe/capture.js';
 import { busiest, type Overview } from './observe/overview.js';
 import { PacketTotals, type Statistics } from './observe/statistics.js';
@@ -51,6 +54,8 @@ export class Controller {
   private readonly services: Services;
   private readonly config: RunningConfig;
   private readonly totals: PacketTotals;
+  private readonly memory: ArenaPlan;
+  private readonly kernelPath?: KernelPath;
   private readonly handlers: Handlers;
   private runtime?: Program;
   private tracer?: Tracer;
@@ -58,6 +63,8 @@ export class Controller {
   private stoppedAt?: number;
   private watchedAt = 0;
   private drained = false;
+  /** There is no kernel path only because no port needed one, and nobody has been told yet. */
+  private isUnprepared: boolean;
 
   constructor(
     private readonly arena: Arena,
@@ -67,28 +74,43 @@ export class Controller {
     const log: Log = (level, message) => emit({ type: 'log', level, message });
     const devices: Device[] = [];
     preferHugePages(arena);
-    const heap = new Heap(arena, ROOT + Root.SIZE, (address, size) => wipePages(arena, address, size));
+    const memory = planArena(arena, settings);
+    const { kernel, absence } = memory;
+    this.memory = memory;
     try {
       for (const spec of settings.ports) devices.push(createDevice(spec, devices));
-      this.datapath = new Datapath(heap, settings, devices);
+      this.datapath = new Datapath(memory, settings, devices);
       for (const warning of this.datapath.warnings) log('warning', warning);
       this.supervisor = new Supervisor(arena, this.datapath.plans, log);
-      this.ports = new PortSet(heap, this.datapath, this.supervisor, settings, devices, log);
+      this.ports = new PortSet(memory, this.datapath, this.supervisor, settings, devices, log);
       this.ports.open();
     } catch (error) {
       for (const device of devices) device.close();
+      kernel?.close();
       throw error;
     }
-    const services = new Services(heap, this.datapath, settings.queues);
+    const services = new Services(memory, this.datapath, settings.queues);
     this.services = services;
     for (const spec of settings.ports) this.prepareFor(spec);
     this.config = new RunningConfig(
       services,
       this.ports,
       () => new Configuration(services, emit, (request) => this.answer(request)),
+      () => this.startedAt !== undefined && this.kernelPath?.update(),
     );
-    this.totals = new PacketTotals(arena, this.datapath.records, () => this.ports.all.length, settings.queues);
+    this.totals = new PacketTotals(
+      arena,
+      this.datapath.records,
+      () => this.ports.all.length,
+      settings.queues,
+      kernel?.records,
+    );
+    this.kernelPath = kernel && new KernelPath(kernel, services, this.ports, log);
     this.handlers = this.calls();
+    if (absence?.isFault)
+      log('warning', `all packets go through the workers, because rules cannot run in the kernel: ${absence.reason}`);
+    this.isUnprepared = absence?.isFault === false && settings.hairpin !== 'off';
+    if (settings.hairpin === 'on') this.requireKernelPath();
   }
 
   /** The configuration that calls and flow queues change. */
@@ -97,14 +119,16 @@ export class Controller {
   }
 
   /** Gives the workers the code that only this kind of port needs. */
-  prepareFor({ type }: Pick<PortSpec, 'type'>): void {
-    if (type === 'xdp') this.services.parts.permanent('finishing', finishingPart);
+  prepareFor({ type }: Pick<DeviceSpec, 'type'>): void {
+    if (type === 'xdp' || type === 'interface') this.services.parts.permanent('finishing', finishingPart);
   }
 
   answer({ call, values }: Request): Answer {
     const handlers = call in this.handlers ? this.handlers : (this.engine.calls as Handlers);
     try {
-      return { result: handlers[call](...(values as never[])) };
+      const result = handlers[call](...(values as never[]));
+      this.keepKernelUp();
+      return { result };
     } catch (error) {
       return { error: packError(error) };
     }
@@ -116,6 +140,14 @@ export class Controller {
     return {
       ...services.calls(),
       ...this.config.calls(),
+      describeHairpin: (port: number): HairpinReport => {
+        this.kernelPath?.update();
+        return new HairpinReporter(
+          this.engine,
+          ports.all,
+          this.kernelPath ?? (this.memory.absence?.reason as string),
+        ).report(port);
+      },
       ...captureCalls(services, () => datapath.records),
       ...claimCalls(services.memory.heap, datapath.pipelines.length, services.queues),
       injectionPoint: (): { ring: number; worker: WorkerAddress } => {
@@ -138,6 +170,13 @@ export class Controller {
         ports.all[id].receivedBefore = totals.portTotal(id, 'rxPackets');
         this.config.admitPorts();
         datapath.wakeAll();
+        if (isInterface(spec) && this.isUnprepared)
+          this.emit({
+            type: 'log',
+            level: 'info',
+            message: `all packets go through the workers, because ${this.memory.absence?.reason}`,
+          });
+        this.isUnprepared &&= !isInterface(spec);
         return id;
       },
       prepareOutputs: (): void => ports.startOutputs(),
@@ -159,6 +198,7 @@ export class Controller {
         return !supervisor.isBriefed(index);
       },
       start: (): void => {
+        this.kernelPath?.update();
         this.startedAt = performance.now();
         datapath.setPhase(Phase.forwarding);
       },
@@ -178,6 +218,8 @@ export class Controller {
       this.watchedAt = now;
       this.ports.watch();
       this.supervisor.watch();
+      this.kernelPath?.reconsider();
+      this.keepKernelUp();
     }
     const draining = this.datapath.replaying && this.startedAt !== undefined && !this.drained;
     if (draining && this.datapath.exhausted) this.finishReplay();
@@ -187,7 +229,21 @@ export class Controller {
   }
 
   close(): void {
-    for (const part of [this.ports, this.datapath, this.supervisor, this.services.parts]) part.close();
+    for (const part of [this.ports, this.datapath, this.supervisor, this.services.parts, this.memory.kernel])
+      part?.close();
+  }
+
+  private requireKernelPath(): void {
+    this.kernelPath?.update();
+    if (!this.kernelPath?.refusal) return;
+    this.close();
+    throw new SetupError(`hairpin is on, but rules cannot run in the kernel: ${this.kernelPath.refusal}`);
+  }
+
+  /** Before the start, and while a replacement is being prepared, more shapes are sure to come. */
+  private keepKernelUp(): void {
+    if (this.startedAt !== undefined && this.stoppedAt === undefined && this.config.current === this.config.inForce)
+      this.kernelPath?.keepUp();
   }
 
   /** Once all that is left waits in leaves, time goes on without input. */
@@ -226,7 +282,10 @@ export class Controller {
       injected: totals.total('injected'),
       delivered: totals.total('delivered'),
       workers: { restarts: supervisor.restarts, stalled: supervisor.stalled },
-      memory: { size: this.arena.size, used: this.services.memory.heap.used },
+      memory: {
+        size: this.arena.size,
+        used: [...new Set([this.memory.tables, this.memory.heap])].reduce((sum, { used }) => sum + used, 0),
+      },
       queued: totals.queued() - ports.unsent,
       frames: { total, free },
     };

@@ -1,6 +1,6 @@
 /** What the threads tell the application, and how an error travels between threads. */
 import { FlowError, type FlowErrorType } from '../flow/errors.js';
-import { OutOfMemoryError } from '../memory/heap.js';
+import { OutOfMemoryError } from '../memory/slabs.js';
 import { SetupError, UsageError } from '../ports/errors.js';
 import type { LogLevel } from '../ports/port.js';
 import type { Aged } from './actions/ageing.js';

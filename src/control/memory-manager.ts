@@ -30,14 +30,15 @@ export class MemoryManager implements ClassifierContext {
   readonly tasks = new Set<BackgroundTask>();
   private readonly reclaimers: Reclaimer[] = [];
 
-  /** `workers` are the records of those that apply rules. */
+  /** `workers` are the records of those that apply rules, and `cpus` those of the kernel path. */
   constructor(
     readonly heap: Heap,
     readonly workers: readonly number[],
+    private readonly cpus: readonly number[] = [],
   ) {
     const { arena } = heap;
     this.arena = arena;
-    arena.set32(ROOT, Root.severalPipelines, Number(workers.length > 1));
+    arena.set32(ROOT, Root.severalPipelines, Number(workers.length + cpus.length > 1));
     this.reclaimer = this.createReclaimer((address) => heap.free(address));
     for (const record of [NO_RULE, NO_RULE_SINCE_PASSTHRU]) resetBound(arena, record);
     randomFillSync(arena.bytes(ROOT + Root.seeds.offset, Root.seeds.size));
@@ -49,7 +50,7 @@ export class MemoryManager implements ClassifierContext {
   }
 
   createReclaimer(release: (address: number) => void, workers = this.workers): Reclaimer {
-    const readers = workers.map((record) => record + WorkerRecord.reading.offset);
+    const readers = [...workers, ...this.cpus].map((record) => record + WorkerRecord.reading.offset);
     return this.reclaimers[this.reclaimers.push(new Reclaimer(this.arena, readers, release)) - 1];
   }
 

@@ -5,10 +5,13 @@ import { MAX_PORTS } from '../memory/root.js';
 import { MAX_WORKERS } from '../memory/worker-record.js';
 import { UsageError } from '../ports/errors.js';
 import { captureFiles, checkOutputs } from '../ports/files.js';
-import { type PortSpec, toPortSpec } from '../ports/spec.js';
+import { type DeviceSpec, isInterface, type PortSpec, toPortSpec } from '../ports/spec.js';
 
 export const MAX_QUEUES = 2 ** 18;
 export const MAX_QUEUE_FRAMES = 2 ** 18;
+
+export const HAIRPIN_MODES = ['auto', 'on', 'off'] as const;
+export type HairpinMode = (typeof HAIRPIN_MODES)[number];
 
 export interface ForwarderOptions {
   /** Numbered from 0 in this order. Text is as `--port` takes it. */
@@ -25,11 +28,13 @@ export interface ForwarderOptions {
   queueFrames?: number;
   /** Idle workers never sleep. That takes a core each, and spares a packet the time of waking one. */
   poll?: boolean;
+  /** Whether rules run in the kernel where they can. With `on`, an interface that cannot have that is refused. */
+  hairpin?: HairpinMode;
 }
 
-export interface Settings extends ForwarderOptions {
-  /** The user's, and then their TAP devices to the kernel. */
-  readonly ports: readonly PortSpec[];
+export interface Settings extends Omit<ForwarderOptions, 'ports'> {
+  /** The user's, and then their ways to the kernel's stack. */
+  readonly ports: readonly DeviceSpec[];
   readonly queues: number;
   readonly limits: Limits;
 }
@@ -54,7 +59,7 @@ function checkCpus(cpus: readonly number[]): void {
 }
 
 export function settle(options: ForwarderOptions): Settings {
-  const known = ['ports', 'cpus', 'poll', ...Object.keys(RANGES)];
+  const known = ['ports', 'cpus', 'poll', 'hairpin', ...Object.keys(RANGES)];
   const unknown = Object.keys(options).find((key) => !known.includes(key));
   if (unknown) throw new UsageError(`unknown option "${unknown}"${suggest(unknown, known)}`);
   if (!options.ports?.length || options.ports.length > MAX_PORTS)
@@ -64,15 +69,19 @@ export function settle(options: ForwarderOptions): Settings {
     if (value === undefined || (Number.isInteger(value) && value >= min && value <= max)) continue;
     throw new UsageError(`${name} takes a number from ${min} to ${max}, not ${value}`);
   }
+  if (options.hairpin !== undefined && !HAIRPIN_MODES.includes(options.hairpin))
+    throw new UsageError(`hairpin is auto, on or off, not ${options.hairpin}`);
   if (options.cpus) checkCpus(options.cpus);
 
-  const ports = options.ports.map(toPortSpec);
-  const kernelPorts = ports.map(({ kernel: name }) =>
-    name === undefined ? undefined : ports.push(toPortSpec({ type: 'tap', name })) - 1,
-  );
+  const own = options.ports.map(toPortSpec);
+  const ports: DeviceSpec[] = [...own];
+  const kernelPorts = own.map((spec) => {
+    if (isInterface(spec) && spec.host) return ports.push({ type: 'host', name: spec.name }) - 1;
+    return spec.kernel === undefined ? undefined : ports.push(toPortSpec({ type: 'tap', name: spec.kernel })) - 1;
+  });
   if (ports.length > MAX_PORTS)
     throw new UsageError(`a forwarder has at most ${MAX_PORTS} ports, with their kernel devices`);
-  const names = ports.flatMap((spec) => ('name' in spec ? spec.name : []));
+  const names = ports.flatMap((spec) => ('name' in spec && spec.type !== 'host' ? spec.name : []));
   const repeated = names.find((name, n) => names.indexOf(name) !== n);
   if (repeated) throw new UsageError(`the interface ${repeated} is given as two ports`);
   checkOutputs(captureFiles(ports, 'rx'), captureFiles(ports, 'tx'));

@@ -24,6 +24,8 @@ export interface PoolRules<Entry> {
 export class Pool<Entry extends Pooled> {
   /** The entries that have users. */
   inUse = 0;
+  /** Grows whenever one comes into use. */
+  changes = 0;
   private readonly mostSpares = 256;
   private readonly byNumber: (Entry | undefined)[] = [undefined];
   private readonly byName = new Map<string, Entry>();
@@ -57,6 +59,7 @@ export class Pool<Entry extends Pooled> {
     if (entry.users === 0) {
       this.checkRoom();
       this.inUse++;
+      this.changes++;
       if (entry.leases === 0) this.spares.delete(entry);
     }
     entry.users++;

@@ -34,6 +34,8 @@ export class RunningConfig {
     private readonly services: Services,
     private readonly ports: PortSet,
     private readonly create: () => Configuration,
+    /** Runs just before a replacement is put in force. */
+    private readonly prepare: () => void,
   ) {
     this.inForce = create();
     this.inForce.putInForce();
@@ -62,6 +64,7 @@ export class RunningConfig {
         const [old, { engine, stopped, paused }] = [this.inForce, this.next as Replacement];
         // The new rules may send to a new port at once, but the old ones must not get its packets.
         ports.admit('later');
+        this.prepare();
         const counts = switchOver(old, engine);
         [this.inForce, this.next] = [engine, undefined];
         Object.assign(ports, { stopped, paused });

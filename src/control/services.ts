@@ -2,10 +2,10 @@ import { instantiate, optimise } from '../codegen/wasm/module.js';
 import { entropyModule } from '../compile/runtime/index.js';
 import type { EntropyField } from '../flow/shape/steps.js';
 import { CounterPool } from '../memory/counter-pool.js';
-import type { Heap } from '../memory/heap.js';
 import { Packet } from '../memory/packet.js';
 import type { Reclaimer } from '../memory/reclaimer.js';
 import { RssRecords } from './actions/action-state.js';
+import type { ArenaPlan } from './hairpin/arena-plan.js';
 import { MemoryManager } from './memory-manager.js';
 import { Schedulers } from './qos/schedulers.js';
 import { leaseCalls } from './queues/leases.js';
@@ -25,15 +25,15 @@ export class Services {
   private entropy?: Record<EntropyField, (packet: number) => number>;
 
   constructor(
-    heap: Heap,
+    { tables: heap, kernel }: ArenaPlan,
     readonly datapath: Datapath,
     /** The Rx and Tx queues of each port. */
     readonly queues: number,
   ) {
-    this.memory = new MemoryManager(heap, datapath.pipelines);
+    this.memory = new MemoryManager(heap, datapath.pipelines, kernel?.records);
     this.parts = new Parts(this.memory, datapath);
     this.shapes = new RuleShapes(heap.arena, this.parts);
-    this.counters = new CounterPool(heap, datapath.pipelines.length);
+    this.counters = new CounterPool(heap, datapath.pipelines.length + (kernel?.counterCopies ?? 0));
     this.oldCounters = this.memory.createReclaimer((counter) => this.counters.free(counter));
     this.rss = new RssRecords(this.memory, queues);
     this.schedulers = new Schedulers(this.memory, this.parts, datapath, queues);

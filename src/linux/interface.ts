@@ -98,9 +98,9 @@ export function interfaceNames(): string[] {
   return [...readFileSync('/proc/thread-self/net/dev', 'utf8').matchAll(/^\s*(\S+):/gm)].map((match) => match[1]);
 }
 
-export function setUp(name: string): void {
+export function setUp(name: string, isUp = true): void {
   const flags = request(name, 'SIOCGIFFLAGS').readUInt16LE();
-  if (!(flags & K.IFF_UP)) request(name, 'SIOCSIFFLAGS', flags | K.IFF_UP);
+  if (Boolean(flags & K.IFF_UP) !== isUp) request(name, 'SIOCSIFFLAGS', flags ^ K.IFF_UP);
 }
 
 export function setMtu(name: string, mtu: number): void {

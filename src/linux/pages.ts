@@ -33,7 +33,7 @@ function map(arena: Arena, address: number, size: number, flags: number, fd: num
   if (
     libc.mmap(pointerInto(arena, address), size, K.PROT_READ | K.PROT_WRITE, flags | K.MAP_FIXED, fd, offset) === -1
   ) {
-    throw new SystemError('mapping a ring', errno());
+    throw new SystemError('mapping memory of the kernel', errno());
   }
 }
 

@@ -1,6 +1,7 @@
 /** Threads' names and processors. */
 import { readdirSync } from 'node:fs';
 import { check, Errno, errno, libc, SYSTEM_CALLS } from './libc.js';
+import { readAttribute } from './sysfs.js';
 
 /** A kernel refuses a mask with fewer bits than it has CPUs, and can be built for 8,192. */
 const MASK_BYTES = 1024;
@@ -29,6 +30,14 @@ export function allowedCpus(): number[] {
   const mask = Buffer.alloc(MASK_BYTES);
   check(libc.schedGetaffinity(0, MASK_BYTES, mask), 'reading the CPU affinity');
   return cpusIn(mask);
+}
+
+/** How many CPUs the kernel may ever number. Without /sys, the size of its masks is a bound. */
+export function possibleCpus(): number {
+  const last = /\d+$/.exec(readAttribute('/sys/devices/system/cpu/possible') ?? '');
+  return last
+    ? Number(last[0]) + 1
+    : 4 * (/^Cpus_allowed:\s*(\S+)/m.exec(readAttribute('/proc/self/status') ?? '')?.[1].length ?? 64);
 }
 
 /**

@@ -7,21 +7,9 @@
  */
 import type { Arena } from './arena.js';
 import { alignUp } from './layout.js';
+import { SLAB, SLAB_BITS, Slabs } from './slabs.js';
 
-const SLAB_BITS = 16;
-const SLAB = 1 << SLAB_BITS;
 const LARGEST_SMALL = SLAB / 4;
-
-/**
- * The part of the arena that no new object and no large block may take. So an operation that has been admitted can finish, and one that
- * removes something has room for the copy by which it does so.
- */
-const RESERVE = 1 / 512;
-
-export class OutOfMemoryError extends Error {}
-
-/** Zeroes a freed run of slabs, and may give its pages back to the system. */
-export type Wipe = (address: number, size: number) => void;
 
 /** Steps of 16 bytes up to 512, then powers of two. */
 function sizeClass(size: number): number {
@@ -31,7 +19,6 @@ function sizeClass(size: number): number {
 export class Heap {
   /** Bytes in live blocks. */
   used = 0;
-  private readonly gaps: { first: number; count: number }[];
   /** By size class, the slabs that have room. */
   private readonly open: number[][] = Array.from({ length: LARGEST_SMALL / 16 + 1 }, () => []);
   // By slab.
@@ -40,30 +27,27 @@ export class Heap {
   private readonly freeList: Uint32Array;
   private readonly placeInOpen: Uint16Array;
 
-  /** The first `reserved` bytes are not the heap's. */
+  /** Heaps may share their slabs. Each takes none below its `floor`, and a block goes back to the heap that it came from. */
   constructor(
     readonly arena: Arena,
-    reserved = SLAB,
-    private readonly wipe: Wipe = (address, size) => arena.u8.fill(0, address, address + size),
+    private readonly slabs = new Slabs(arena),
+    private readonly floor = 0,
   ) {
-    const slabs = Math.floor(arena.size / SLAB);
-    const first = Math.ceil(reserved / SLAB);
-    // The last slab stays unused, so that no address plus a length overflows 32 bits.
-    this.gaps = [{ first, count: slabs - first - 1 }];
-    this.blockSize = new Uint32Array(slabs);
-    this.live = new Uint16Array(slabs);
-    this.freeList = new Uint32Array(slabs);
-    this.placeInOpen = new Uint16Array(slabs);
+    const count = Math.floor(arena.size / SLAB);
+    this.blockSize = new Uint32Array(count);
+    this.live = new Uint16Array(count);
+    this.freeList = new Uint32Array(count);
+    this.placeInOpen = new Uint16Array(count);
   }
 
   /** Call before making an object. It throws if the object's own block would have to come out of the reserve. */
   admit(size: number): void {
-    if (size > LARGEST_SMALL || this.open[sizeClass(size) >>> 4].length === 0) this.leaveReserve(1);
+    if (size > LARGEST_SMALL || this.open[sizeClass(size) >>> 4].length === 0) this.slabs.leaveReserve(1, this.floor);
   }
 
   /** A block of zeros. An `urgent` one may come out of the reserve even if it is large. */
   allocate(size: number, urgent = false): number {
-    if (size > LARGEST_SMALL && !urgent) this.leaveReserve(Math.ceil(size / SLAB));
+    if (size > LARGEST_SMALL && !urgent) this.slabs.leaveReserve(Math.ceil(size / SLAB), this.floor);
     if (size > LARGEST_SMALL) return this.allocateLarge(alignUp(size, SLAB));
     const block = this.allocateSmall(size);
     this.arena.u8.fill(0, block, block + size);
@@ -104,14 +88,14 @@ export class Heap {
   }
 
   private allocateLarge(size: number): number {
-    const slab = this.takeSlabs(size / SLAB);
+    const slab = this.slabs.take(size / SLAB, this.floor);
     this.blockSize[slab] = size;
     this.used += size;
     return slab * SLAB;
   }
 
   private openSlab(size: number): number {
-    const slab = this.takeSlabs(1);
+    const slab = this.slabs.take(1, this.floor);
     this.blockSize[slab] = size;
     this.freeList[slab] = 0;
     this.placeInOpen[slab] = this.open[size >>> 4].push(slab) - 1;
@@ -126,37 +110,8 @@ export class Heap {
     this.releaseSlabs(slab, 1);
   }
 
-  private leaveReserve(slabs: number): void {
-    if (this.gaps.reduce((sum, { count }) => sum + count, 0) < slabs + Math.floor(this.live.length * RESERVE))
-      this.refuse(slabs);
-  }
-
-  private refuse(slabs: number): never {
-    const megabytes = (bytes: number): number => Math.ceil(bytes / 2 ** 20);
-    throw new OutOfMemoryError(
-      `the ${megabytes(this.arena.size)} MB of shared memory have no room for ${megabytes(slabs * SLAB)} MB more`,
-    );
-  }
-
-  private takeSlabs(count: number): number {
-    const index = this.gaps.findIndex((gap) => gap.count >= count);
-    if (index < 0) this.refuse(count);
-    const gap = this.gaps[index];
-    gap.first += count;
-    gap.count -= count;
-    if (gap.count === 0) this.gaps.splice(index, 1);
-    return gap.first - count;
-  }
-
   private releaseSlabs(first: number, count: number): void {
-    const { gaps } = this;
     this.blockSize[first] = 0;
-    this.wipe(first * SLAB, count * SLAB);
-    const index = gaps.findLastIndex((gap) => gap.first < first) + 1;
-    gaps.splice(index, 0, { first, count });
-    for (const left of [index, index - 1]) {
-      const [a, b] = [gaps[left], gaps[left + 1]];
-      if (a && b && a.first + a.count === b.first) a.count += gaps.splice(left + 1, 1)[0].count;
-    }
+    this.slabs.release(first, count);
   }
 }

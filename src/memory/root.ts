@@ -7,6 +7,9 @@ export const MAX_KEY_SIZE = 256;
 export const Phase = { waiting: 0, forwarding: 1, stopping: 2 } as const;
 export const LinkState = { up: 0, down: 1, gone: 2 } as const;
 
+/** `host` leads up the interface's own stack. With `local`, the far end is a stack of this machine, which needs no offloads. */
+export const Exit = { xdp: 1, skb: 2, host: 4, local: 8 } as const;
+
 export const Port = layout({
   /** The routing members of `Packet`, as a packet that this port has just received has them. */
   fresh: bytes(16, 16),
@@ -23,6 +26,9 @@ export const Port = layout({
   claims: 'u32',
   /** Its `Scheduler`, or 0 if it has never had a tree. */
   scheduler: 'u32',
+  /** The index of its interface, and the `Exit`s by which the kernel path can send there. */
+  interface: 'u32',
+  exits: 'u32',
   /** The low 32 bits of the next rule id. Application threads add to it: see control/rules/rule-ids.ts. */
   nextRuleId: onNewLine('u32'),
   ruleIdsSeen: onNewLine('f64'),

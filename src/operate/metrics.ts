@@ -27,7 +27,7 @@ function family(name: string, help: string, series: readonly Series[]): string[]
 }
 
 function formatMetrics({ ports, statistics, workers, rules, meters, nodes }: Snapshot): string {
-  const byPort = (counter: `${'rx' | 'tx'}${'Packets' | 'Bytes'}`): Series[] =>
+  const byPort = (counter: `${'rx' | 'tx'}${'Packets' | 'Bytes'}` | 'hairpinPackets'): Series[] =>
     statistics.ports.map((port) => [{ port: port.id }, port[counter]]);
   const byWorker = (counter: 'idleSeconds' | 'bursts' | 'packets'): Series[] =>
     workers.map((worker) => [{ worker: worker.name }, worker[counter]]);
@@ -51,6 +51,7 @@ function formatMetrics({ ports, statistics, workers, rules, meters, nodes }: Sna
   const families = [
     family('port_up', 'Whether the link is up.', up),
     family('received_packets_total', 'Packets received.', byPort('rxPackets')),
+    family('hairpin_packets_total', 'Packets received that no worker touched.', byPort('hairpinPackets')),
     family('received_bytes_total', 'Bytes received.', byPort('rxBytes')),
     family('sent_packets_total', 'Packets sent.', byPort('txPackets')),
     family('sent_bytes_total', 'Bytes sent.', byPort('txBytes')),

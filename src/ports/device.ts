@@ -2,6 +2,7 @@
 import type { FrameClass } from '../memory/frame-pool.js';
 import type { Heap } from '../memory/heap.js';
 import type { LinkState } from '../memory/root.js';
+import type { Exits, Hook } from './hook.js';
 import type { Log } from './port.js';
 import type { ReceiverHandle, TransmitterHandle } from './queues.js';
 
@@ -44,6 +45,9 @@ export interface Device {
   start?(): void;
   /** Undefined if it cannot be seen from here. */
   link(): LinkReport | undefined;
+  /** Of an interface, once it is open. */
+  readonly hook?: Hook;
+  exits?(): Exits;
   /** What the kernel counts, before Weir sees a packet. */
   kernelCounters?(): Record<string, number>;
   /** The packets that it is sending from frames that are not the pool's. */

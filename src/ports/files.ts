@@ -17,7 +17,7 @@ import {
 import { basename, dirname, isAbsolute, join, resolve } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
 import { SetupError } from './errors.js';
-import type { PortSpec } from './spec.js';
+import type { DeviceSpec } from './spec.js';
 
 /** The system's own words for a failed file operation. */
 export function causeOf(error: unknown): string {
@@ -71,7 +71,7 @@ export function identity(path: string): string | undefined {
   }
 }
 
-export function captureFiles(ports: readonly PortSpec[], half: 'rx' | 'tx'): string[] {
+export function captureFiles(ports: readonly DeviceSpec[], half: 'rx' | 'tx'): string[] {
   return ports.flatMap((spec) => (spec.type === 'pcap' && spec[half]) || []);
 }
 

@@ -21,11 +21,31 @@ export interface TapSpec extends CommonSpec {
   mtu?: number;
 }
 
-export interface XdpSpec extends CommonSpec {
-  type: 'xdp';
+interface SharedSpec extends CommonSpec {
   name: string;
   /** Takes the interface even though the host uses it. */
   force?: boolean;
+  /** Shares the interface with the host, which gets the packets that no rule gives a fate. */
+  host?: boolean;
+}
+
+/** An interface by the best means: XDP on a card that has it natively, and otherwise tc. */
+export interface InterfaceSpec extends SharedSpec {
+  type: 'interface';
+}
+
+export interface TcSpec extends SharedSpec {
+  type: 'tc';
+}
+
+/** The stack of an interface that has the option `host`. Weir adds this port itself. */
+export interface HostSpec {
+  type: 'host';
+  name: string;
+}
+
+export interface XdpSpec extends SharedSpec {
+  type: 'xdp';
   /** By default each is the fastest that works. */
   attach?: 'native' | 'generic';
   bind?: 'zerocopy' | 'copy';
@@ -46,11 +66,17 @@ export interface NullSpec extends CommonSpec {
   mtu?: number;
 }
 
-export type PortSpec = TapSpec | XdpSpec | PcapSpec | NullSpec;
+export type PortSpec = TapSpec | XdpSpec | TcSpec | InterfaceSpec | PcapSpec | NullSpec;
+export type DeviceSpec = PortSpec | HostSpec;
+
+export const isInterface = (spec: DeviceSpec): spec is XdpSpec | TcSpec | InterfaceSpec =>
+  ['xdp', 'tc', 'interface'].includes(spec.type);
 
 type OptionType = 'flag' | 'text' | readonly string[] | { readonly min: number; readonly max: number };
 
 const MTU = { min: 68, max: 65535 };
+
+const SHARED = { name: 'text', force: 'flag', host: 'flag' } as const;
 
 const OPTIONS: Record<PortSpec['type'], Record<string, OptionType>> = {
   tap: {
@@ -60,7 +86,9 @@ const OPTIONS: Record<PortSpec['type'], Record<string, OptionType>> = {
     offload: ['on', 'off'],
     mtu: { min: 68, max: 65521 },
   },
-  xdp: { name: 'text', force: 'flag', attach: ['native', 'generic'], bind: ['zerocopy', 'copy'], busypoll: 'flag' },
+  tc: SHARED,
+  interface: SHARED,
+  xdp: { ...SHARED, attach: ['native', 'generic'], bind: ['zerocopy', 'copy'], busypoll: 'flag' },
   pcap: { rx: 'text', tx: 'text', loop: 'flag', mtu: MTU },
   null: { mtu: MTU },
 };
@@ -95,7 +123,8 @@ function check(spec: PortSpec): PortSpec {
     const problem = problemWith(options[key], value);
     if (problem) fail(`${key} ${problem}`);
   }
-  if (spec.type === 'tap' || spec.type === 'xdp') {
+  if (isInterface(spec) && spec.host && spec.kernel) fail('give host or kernel=, not both');
+  if (spec.type === 'tap' || isInterface(spec)) {
     if (!spec.name) fail(`give the interface's name, as in ${spec.type}:NAME`);
     if (!isInterfaceName(spec.name))
       fail(`"${spec.name}" is not an interface name: at most 15 bytes, without spaces, "/", ":" or "%"`);
@@ -106,7 +135,9 @@ function check(spec: PortSpec): PortSpec {
 }
 
 function parse(text: string): PortSpec {
-  const [, type, rest] = /^([^:,]*)[:,]?(.*)$/s.exec(text) as RegExpExecArray;
+  const [, first, separator, others] = /^([^:,]*)([:,]?)(.*)$/s.exec(text) as RegExpExecArray;
+  const isBare = first !== '' && separator !== ':' && !Object.hasOwn(OPTIONS, first);
+  const [type, rest] = isBare ? ['interface', text] : [first, others];
   const options = optionsOf(type);
   const words = rest ? rest.split(/(?<!\\),/).map((word) => word.replaceAll('\\,', ',')) : [];
   const spec = new Map<string, unknown>([['type', type]]);
@@ -124,10 +155,11 @@ export function toPortSpec(spec: string | PortSpec): PortSpec {
   return check(typeof spec === 'string' ? parse(spec) : spec);
 }
 
-export function formatPortSpec(spec: PortSpec): string {
+export function formatPortSpec(spec: DeviceSpec): string {
   const words = Object.entries(spec)
     .filter(([key, value]) => key !== 'type' && key !== 'name' && value)
     .map(([key, value]) => (value === true ? key : `${key}=${value}`.replaceAll(',', '\\,')));
   if ('name' in spec) words.unshift(spec.name);
+  if (spec.type === 'interface' && !Object.hasOwn(OPTIONS, spec.name)) return words.join(',');
   return words.length > 0 ? `${spec.type}:${words.join(',')}` : spec.type;
 }

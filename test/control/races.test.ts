@@ -15,6 +15,7 @@ import { Heap } from '../../src/memory/heap.js';
 import { Copy, PACKET_RING_SIZE, PacketRing } from '../../src/memory/packet-ring.js';
 import { Ring } from '../../src/memory/ring.js';
 import { ROOT, Root } from '../../src/memory/root.js';
+import { Slabs } from '../../src/memory/slabs.js';
 import { ethernet, ipv4, udp } from '../../tools/packets.js';
 import { eachPreemption, secondWorker, step, watchActions, watched, watchedArena } from '../support/preemption.js';
 import { seeded } from '../support/random.js';
@@ -23,7 +24,10 @@ import { scratch } from '../support/scratch.js';
 
 const PACKET = ethernet({}, ipv4({}, udp({})));
 const at = (seconds) => ({ bytes: PACKET, time: BigInt(seconds) * 10n ** 9n });
-const newHeap = (megabytes) => new Heap(Arena.reserve(megabytes * 2 ** 20), ROOT + Root.SIZE, () => {});
+function newHeap(megabytes) {
+  const arena = Arena.reserve(megabytes * 2 ** 20);
+  return new Heap(arena, new Slabs(arena, ROOT + Root.SIZE, { wipe() {} }));
+}
 
 describe('two workers', () => {
   async function sharing(script) {

@@ -1,14 +1,19 @@
 import { spawnSync } from 'node:child_process';
 import { expect, test } from 'vitest';
+import { HELPERS } from '../../src/codegen/bpf/natives.js';
+import { BTF_CONSTANTS, FunctionInfo } from '../../src/linux/bpf/btf.js';
+import { SKB_CONSTANTS, SkbContext, XDP_VERDICTS, XdpContext } from '../../src/linux/bpf/contexts.js';
+import * as bpf from '../../src/linux/bpf/objects.js';
+import { TC_CONSTANTS, TcMessage } from '../../src/linux/bpf/tc.js';
 import * as link from '../../src/linux/interface.js';
 import * as uring from '../../src/linux/io-uring.js';
 import { CALL_NUMBERS, Errno, O_CLOEXEC, O_NONBLOCK } from '../../src/linux/libc.js';
+import { NETDEV_CONSTANTS } from '../../src/linux/netlink/netdev.js';
 import * as rtnetlink from '../../src/linux/netlink/rtnetlink.js';
 import * as netlink from '../../src/linux/netlink/socket.js';
 import { PAGE_CONSTANTS } from '../../src/linux/pages.js';
 import { TUN_CONSTANTS } from '../../src/linux/tun.js';
 import { BUSY_POLL_CONSTANTS } from '../../src/linux/xdp/busy-poll.js';
-import * as bpf from '../../src/linux/xdp/program.js';
 import * as xdp from '../../src/linux/xdp/socket.js';
 import { VIRTIO_CONSTANTS, VirtioHeader } from '../../src/ports/tap/offload.js';
 import { needs } from '../support/needs.js';
@@ -16,9 +21,10 @@ import { scratch } from '../support/scratch.js';
 
 const HEADERS = `stddef.h errno.h fcntl.h sched.h sys/mman.h sys/resource.h sys/socket.h sys/syscall.h sys/ioctl.h linux/fs.h
   linux/bpf.h linux/ethtool.h linux/if.h linux/if_arp.h linux/if_link.h linux/if_packet.h linux/if_tun.h linux/if_xdp.h
-  linux/io_uring.h linux/net_namespace.h linux/rtnetlink.h linux/sockios.h linux/virtio_net.h`;
+  linux/io_uring.h linux/net_namespace.h linux/rtnetlink.h linux/sockios.h linux/virtio_net.h
+  linux/btf.h linux/genetlink.h linux/pkt_cls.h linux/pkt_sched.h`;
 
-/** Each member of ours beside the kernel's name for it. */
+/** Each member of ours beside the kernel's name for it. Of a "prefix" we declare only the start. */
 const STRUCTURES = [
   [link.Ifreq, 'struct ifreq', { name: 'ifr_name', value: 'ifr_data' }],
   [
@@ -64,7 +70,7 @@ const STRUCTURES = [
   [
     bpf.MapCreate,
     'union bpf_attr',
-    { type: 'map_type', keySize: 'key_size', valueSize: 'value_size', entries: 'max_entries' },
+    { type: 'map_type', keySize: 'key_size', valueSize: 'value_size', entries: 'max_entries', flags: 'map_flags' },
   ],
   [bpf.MapUpdate, 'union bpf_attr', { map: 'map_fd', key: 'key', value: 'value', flags: 'flags' }],
   [
@@ -87,6 +93,30 @@ const STRUCTURES = [
       flags: 'prog_flags',
       name: 'prog_name',
       attachType: 'expected_attach_type',
+      ...{
+        logLevel: 'log_level',
+        log: 'log_buf',
+        btf: 'prog_btf_fd',
+        functionInfo: 'func_info',
+        functionCount: 'func_info_cnt',
+      },
+    },
+  ],
+  [bpf.LinkUpdate, 'union bpf_attr', { link: 'link_update.link_fd', program: 'link_update.new_prog_fd' }],
+  [bpf.BtfLoad, 'union bpf_attr', { btf: 'btf', size: 'btf_size' }],
+  [FunctionInfo, 'struct bpf_func_info', { at: 'insn_off', type: 'type_id' }],
+  [TcMessage, 'struct tcmsg', { index: 'tcm_ifindex', handle: 'tcm_handle', parent: 'tcm_parent', info: 'tcm_info' }],
+  [
+    XdpContext,
+    'prefix struct xdp_md',
+    { dataEnd: 'data_end', ingressIndex: 'ingress_ifindex', queue: 'rx_queue_index' },
+  ],
+  [
+    SkbContext,
+    'prefix struct __sk_buff',
+    {
+      ...{ mark: 'mark', protocol: 'protocol', hasTag: 'vlan_present', tci: 'vlan_tci', tagType: 'vlan_proto' },
+      ...{ ingressIndex: 'ingress_ifindex', index: 'ifindex', segmentSize: 'gso_size' },
     },
   ],
   [
@@ -118,7 +148,12 @@ const STRUCTURES = [
 ];
 
 /** Debian 12 has the headers of Linux 6.1. The device tests use these on a kernel that has them. */
-const NEWER = ['XDP_USE_SG', 'XDP_PKT_CONTD', 'XDP_MAX_TX_SKB_BUDGET', 'IORING_SETUP_NO_MMAP'];
+const NEWER = ['XDP_USE_SG', 'XDP_PKT_CONTD', 'XDP_MAX_TX_SKB_BUDGET', 'IORING_SETUP_NO_MMAP'].concat([
+  'BPF_TCX_INGRESS',
+  'BPF_TCX_EGRESS',
+  'BPF_F_ADJ_ROOM_DECAP_L3_IPV4',
+  'BPF_F_ADJ_ROOM_DECAP_L3_IPV6',
+]);
 
 test.for([
   ['x64', process.arch === 'x64' ? 'gcc' : 'x86_64-linux-gnu-gcc'],
@@ -129,6 +164,8 @@ test.for([
     ...{ ...link.INTERFACE_CONSTANTS, ...uring.URING_CONSTANTS, ...bpf.BPF_CONSTANTS, ...xdp.XDP_CONSTANTS },
     ...{ ...netlink.NETLINK_CONSTANTS, ...rtnetlink.RTNETLINK_CONSTANTS, ...BUSY_POLL_CONSTANTS },
     ...{ ...TUN_CONSTANTS, ...VIRTIO_CONSTANTS, ...PAGE_CONSTANTS, ...Errno, O_CLOEXEC, O_NONBLOCK },
+    ...{ ...BTF_CONSTANTS, ...SKB_CONSTANTS, ...XDP_VERDICTS, ...TC_CONSTANTS, ...NETDEV_CONSTANTS },
+    ...Object.fromEntries(Object.entries(HELPERS).map(([name, number]) => [`BPF_FUNC_${name}`, number])),
     ...Object.fromEntries(Object.entries(CALL_NUMBERS[architecture]).map(([name, number]) => [`__NR_${name}`, number])),
   };
   const claim = (left, right) => `_Static_assert((${left}) == ${right}, "${left}");`;
@@ -139,7 +176,9 @@ test.for([
     ),
     ...STRUCTURES.flatMap(([layout, type, members]) => [
       type.startsWith('struct') ? claim(`sizeof(${type})`, layout.SIZE) : '',
-      ...Object.entries(members).map(([ours, theirs]) => claim(`offsetof(${type}, ${theirs})`, layout[ours].offset)),
+      ...Object.entries(members).map(([ours, theirs]) =>
+        claim(`offsetof(${type.replace('prefix ', '')}, ${theirs})`, layout[ours].offset),
+      ),
     ]),
   ];
   const result = spawnSync(compiler, ['-D_GNU_SOURCE', '-w', '-fsyntax-only', scratch()('abi.c', lines.join('\n'))], {

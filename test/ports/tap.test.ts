@@ -2,9 +2,9 @@
 import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { ProgramLoad } from '../../src/linux/bpf/objects.js';
 import { createUring, Params, URING_MEMORY } from '../../src/linux/io-uring.js';
 import { check, libc, pack, pointerInto, pointerTo, SYSTEM_CALLS } from '../../src/linux/libc.js';
-import { ProgramLoad } from '../../src/linux/xdp/program.js';
 import {
   be16,
   be32,

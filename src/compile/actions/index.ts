@@ -3,7 +3,7 @@ import { Rank } from '../../classify/records.js';
 import { atomicAdd64, type I32, i32, i64, min, select } from '../../codegen/expression.js';
 import { QUOTA_MODES } from '../../flow/actions/stateful.js';
 import type { Fate, Step } from '../../flow/shape/steps.js';
-import { get, put, tally } from '../../memory/access.js';
+import { get, put } from '../../memory/access.js';
 import { Connection, Quota, SharedRecord, TIMER_RESOLUTION, Timer } from '../../memory/action-state.js';
 import { Counter } from '../../memory/counter-pool.js';
 import { Extras, Flag, Packet, QuotaState } from '../../memory/packet.js';
@@ -33,9 +33,8 @@ function fate(editor: PacketEditor, step: Fate): void {
 
 const COMPILERS: Compilers = {
   count(editor, step) {
-    const counter = ownCopy(editor, step.counter);
-    tally(editor.f, counter, Counter.packets, 1);
-    tally(editor.f, counter, Counter.bytes, wireLength(editor.packet));
+    const { ledger } = editor.context;
+    ledger.count(editor.f, ownCopy(editor, step.counter), ledger.bytes(editor.packet), false);
   },
   mark: (editor, { id }) => writeMetadata(editor, { member: 'mark' }, editor.integer(id)),
   flag: (editor, { flag }) => setFlag(editor, flag),

@@ -6,7 +6,6 @@
  */
 
 import {
-  atomicAdd64,
   compareExchange64,
   type I32,
   type I64,
@@ -18,12 +17,10 @@ import {
   min,
   select,
 } from '../../codegen/expression.js';
-import type { Callee } from '../../codegen/form.js';
-import { call, type FunctionBuilder, type Label, type Local } from '../../codegen/function.js';
-import type { ModuleBuilder } from '../../codegen/wasm/module.js';
+import { type FunctionBuilder, type Label, type Local, subroutine } from '../../codegen/function.js';
 import { pathAtLevel } from '../../flow/headers/field-ids.js';
 import type { Step } from '../../flow/shape/steps.js';
-import { get, put, tally } from '../../memory/access.js';
+import { get, put } from '../../memory/access.js';
 import { Counter } from '../../memory/counter-pool.js';
 import { Color, Flag, Packet, Stage } from '../../memory/packet.js';
 import { ROOT, Root } from '../../memory/root.js';
@@ -41,11 +38,12 @@ import {
   TOKEN,
 } from '../../qos/meter-records.js';
 import { readBits } from '../packet/fields.js';
-import { wireLength, writeMetadata } from '../packet/metadata.js';
+import { writeMetadata } from '../packet/metadata.js';
 import { Position } from '../packet/position.js';
 import type { PacketEditor } from './packet-editor.js';
 
 const DROPPED = 3;
+const CONTENDED_TURNS = 12;
 const tokensAt = (bucket: number): number => MeterRecord.tokens.offset + bucket * 8;
 
 /** Replaces a word of the meter, unless `compute` branches away, and returns what it held. */
@@ -60,13 +58,14 @@ function updater(f: FunctionBuilder, meter: I32, atomic: boolean): Update {
         const expected = f.let('expected', old);
         old.set(compareExchange64(meter, offset, expected, compute(expected)));
         again.goIf(old.ne(expected));
-      });
+      }, CONTENDED_TURNS);
     }
     return old;
   };
 }
 
-function mark({ f, packet }: PacketEditor, profile: I32, update: Update, color: Local): void {
+function mark({ f, packet, context: { ledger } }: PacketEditor, meter: I32, atomic: boolean, color: Local): void {
+  const [profile, update] = [f.let('profile', get(meter, MeterRecord.profile)), updater(f, meter, atomic)];
   const is = (algorithm: (typeof ALGORITHMS)[number]): I32 =>
     get(profile, ProfileRecord.algorithm).eq(ALGORITHMS.indexOf(algorithm));
   const now = f.let('now', get(packet, Packet.time));
@@ -83,7 +82,7 @@ function mark({ f, packet }: PacketEditor, profile: I32, update: Update, color: 
 
   const cost = f.let(
     'cost',
-    select(get(profile, ProfileRecord.perPacket), i32(1), wireLength(packet)).wide().mul(TOKEN),
+    select(get(profile, ProfileRecord.perPacket), ledger.packets, ledger.bytes(packet)).wide().mul(TOKEN),
   );
   const input = f.let('input', color);
   const earn = (result: number, bucket: number, refused: Label): void => {
@@ -92,6 +91,7 @@ function mark({ f, packet }: PacketEditor, profile: I32, update: Update, color: 
       refused.goIf(tokens.lt(cost));
       return tokens.sub(cost);
     });
+    ledger.spent?.(f, meter.add(tokensAt(bucket)), cost);
     color.set(result);
   };
   color.set(Color.red);
@@ -107,27 +107,26 @@ function mark({ f, packet }: PacketEditor, profile: I32, update: Update, color: 
     });
     earn(Color.yellow, 1, done);
   });
+  ledger.marked?.(f, color, input);
 }
 
-export function defineColorByTables(module: ModuleBuilder): Callee {
-  return module.function('colorByTables', ['packet', 'tables', 'color'], (f, packet, tables, color) => {
-    const best = f.let('best', 0);
-    for (const [n, source] of COLOR_SOURCES.entries()) {
-      const table = tables.add(n * ColorTable.SIZE);
-      const path = pathAtLevel(source.endsWith('ip') ? ANY_IP : layer(vlan), source.startsWith('inner') ? 2 : 1);
-      f.block((absent) => {
-        absent.goIf(get(table, ColorTable.rank).le(best));
-        const header = Position.of(f, packet).walk(path, absent).at(-1) as Position;
-        best.set(get(table, ColorTable.rank));
-        header.each(({ name }) => {
-          const index = readBits(f, header.start, name === 'vlan' ? bits(0, 4) : bits(name === 'ipv4' ? 8 : 4, 6));
-          color.set(load8(table.add(index), ColorTable.colors.offset));
-        });
+const colorByTables = subroutine('colorByTables', ['packet', 'tables', 'color'], (f, packet, tables, color) => {
+  const best = f.let('best', 0);
+  for (const [n, source] of COLOR_SOURCES.entries()) {
+    const table = tables.add(n * ColorTable.SIZE);
+    const path = pathAtLevel(source.endsWith('ip') ? ANY_IP : layer(vlan), source.startsWith('inner') ? 2 : 1);
+    f.block((absent) => {
+      absent.goIf(get(table, ColorTable.rank).le(best));
+      const header = Position.of(f, packet).walk(path, absent).at(-1) as Position;
+      best.set(get(table, ColorTable.rank));
+      header.each(({ name }) => {
+        const index = readBits(f, header.start, name === 'vlan' ? bits(0, 4) : bits(name === 'ipv4' ? 8 : 4, 6));
+        color.set(load8(table.add(index), ColorTable.colors.offset));
       });
-    }
-    return color;
-  });
-}
+    });
+  }
+  return color;
+});
 
 export function meter(
   editor: PacketEditor,
@@ -135,9 +134,13 @@ export function meter(
   compile: (steps: readonly Step[]) => void,
 ): void {
   const { f, packet } = editor;
+  const { ledger } = editor.context;
   const record = editor.stateAt(editor.integer(step.meter), MeterRecord.SIZE);
   if (editor.context.tracing) put(f, record, MeterRecord.counting, 0);
-  const [length, color] = [f.let('length', wireLength(packet)), f.let('color', get(record, MeterRecord.defaultColor))];
+  const [length, color] = [
+    f.let('length', ledger.bytes(packet)),
+    f.let('color', get(record, MeterRecord.defaultColor)),
+  ];
   const either = (body: (atomic: boolean) => void): void =>
     f.if(
       get(ROOT, Root.severalPipelines),
@@ -147,15 +150,12 @@ export function meter(
 
   if (step.hasTables) {
     const tables = f.let('tables', get(record, MeterRecord.tables));
-    f.if(tables, () => color.set(call(editor.context.colorByTables as Callee, packet, tables, color)));
+    f.if(tables, () => color.set(colorByTables(f, packet, tables, color)));
   }
   f.if(get(record, MeterRecord.usesPrevious).and(get(packet, Packet.flags).and(Flag.colored).ne(0)), () =>
     color.set(get(packet, Packet.color)),
   );
-  f.if(get(record, MeterRecord.enabled), () => {
-    const profile = f.let('profile', get(record, MeterRecord.profile));
-    either((atomic) => mark(editor, profile, updater(f, record, atomic), color));
-  });
+  f.if(get(record, MeterRecord.enabled), () => either((atomic) => mark(editor, record, atomic, color)));
   writeMetadata(editor, { member: 'color' }, color);
   editor.report(step.action);
 
@@ -172,15 +172,7 @@ export function meter(
       'counter',
       select(kind, others.add(kind.sub(1).mul(Counter.SIZE)), record.add(MeterRecord.greenCount.offset)),
     );
-    either((atomic) => {
-      for (const [member, amount] of [
-        [Counter.packets, i32(1)],
-        [Counter.bytes, length],
-      ] as const) {
-        if (atomic) f.discard(atomicAdd64(counter, member.offset, amount.wide()));
-        else tally(f, counter, member, amount);
-      }
-    });
+    either((atomic) => ledger.count(f, counter, length, atomic));
   });
   editor.done.goIf(dropped);
 }

@@ -17,6 +17,7 @@ import { isBare } from '../packet/payload.js';
 import { Position } from '../packet/position.js';
 import { USUAL } from '../packet/usual.js';
 import { lastOf, type Path, type Rewrite, rewrite } from './field-rewrite.js';
+import type { Ledger } from './ledger.js';
 
 /** What is the same for a packet and its copies. */
 export interface ListContext {
@@ -24,8 +25,8 @@ export interface ListContext {
   readonly worker: I32;
   readonly rule: I32;
   readonly direction: Direction;
-  readonly copyPacket: Callee;
-  readonly colorByTables?: Callee;
+  readonly ledger: Ledger;
+  readonly copyPacket?: Callee;
   readonly tracing?: { readonly acted: Callee; readonly names: string[] };
 }
 
@@ -90,7 +91,7 @@ export class PacketEditor implements Subject {
 
   /** Runs `body` on a copy of the packet as it is now, which has no fate yet. If there is no frame for one, that is counted. */
   withCopy(body: (copy: PacketEditor) => void): void {
-    const packet = this.f.let('copy', call(this.context.copyPacket, this.packet));
+    const packet = this.f.let('copy', call(this.context.copyPacket as Callee, this.packet));
     this.f.block((done) => {
       done.goIf(packet.isZero());
       this.clearFate(packet);

@@ -10,7 +10,7 @@ import { load128, splat16 } from '../../codegen/vector.js';
 import type { MatchShape } from '../../flow/shape/match.js';
 import { get, put } from '../../memory/access.js';
 import { Probe } from '../../memory/worker-record.js';
-import { Probes } from './key.js';
+import { keyDiffers, keyIn, Probes } from './key.js';
 import { hashKey } from './key-hash.js';
 
 /** With more, the buckets, rules and counters of a table do not fit a core's own cache. */
@@ -54,13 +54,13 @@ export function exactMatcher(f: FunctionBuilder, shape: MatchShape, worker: I32,
   probes.each((probe, miss) => {
     const rule = f.let('rule', get(probe, Probe.candidate));
     f.block((found) => {
-      f.if(rule, () => found.goIf(probes.differs(probe, rule).isZero()));
+      f.if(rule, () => found.goIf(keyDiffers(keyIn(probe, shape), rule).isZero()));
       const bucket = f.let('bucket', get(probe, Probe.bucket));
       f.loop((nextBucket) => {
         const ways = f.let('ways', matchingWays(bucket, probe).and(0x5555));
         f.while(ways, () => {
           rule.set(firstRule(bucket, ways));
-          f.if(rule, () => found.goIf(probes.differs(probe, rule).isZero()));
+          f.if(rule, () => found.goIf(keyDiffers(keyIn(probe, shape), rule).isZero()));
           ways.set(ways.and(ways.sub(1)));
         });
         miss.goIf(get(bucket, Bucket.passed).isZero());

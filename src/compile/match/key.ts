@@ -123,18 +123,44 @@ function keyWords(shape: MatchShape, ...[subject, frame, miss, undecided]: Param
 }
 
 /** Generates `body` for usual packets and for all others, unless one body would do as well. */
-function inEitherBuild(
-  f: FunctionBuilder,
-  packet: I32,
-  layers: readonly Layer[],
-  body: (frame: Position) => void,
-): void {
+function inEitherBuild(subject: Subject, layers: readonly Layer[], body: (frame: Position) => void): void {
+  const { f, packet } = subject;
   const any = (): void => body(Position.of(f, packet));
   if (!mayBeUsual(layers)) any();
   else {
     const flags = f.let('usual', usualFlagsOf(packet));
-    f.if(flags, () => body(Position.of(f, packet, { usual: flags })), any);
+    const usual = (): void => {
+      subject.whenUsual?.();
+      body(Position.of(f, packet, { usual: flags }));
+    };
+    f.if(flags, usual, any);
   }
+}
+
+/** Tests a packet against a shape's guards, and reads its key. */
+export function gatherKey(
+  subject: Subject,
+  shape: MatchShape,
+  miss: Label,
+  undecided?: Label,
+  read?: KeyReader,
+): I64[] {
+  for (const guard of shape.guards) miss.goIf(readMetadata(subject, guard).and(guard.mask).ne(guard.value));
+  const key = Array.from({ length: shape.keySize / 8 }, () => subject.f.let('key', i64(0)));
+  inEitherBuild(subject, shape.layers, (frame) => {
+    const words = read?.(subject, frame, miss, undecided) ?? keyWords(shape, subject, frame, miss, undecided);
+    for (const [n, word] of words.entries()) key[n].set(word);
+  });
+  return key;
+}
+
+export const keyIn = (probe: I32, { keySize }: Pick<MatchShape, 'keySize'>): I64[] =>
+  Array.from({ length: keySize / 8 }, (_, n) => loadBytes(8, probe, Probe.key.offset + n * 8));
+
+/** Whether a rule's key differs from another. */
+export function keyDiffers(key: readonly I64[], rule: I32): I32 {
+  const differences = key.map((word, n) => word.xor(loadBytes(8, rule, RuleRecord.match.offset + n * 8)));
+  return differences.reduce((all, next) => all.or(next), i64(0)).ne(0);
 }
 
 /** The probes of one lookup, in the worker's scratch space. */
@@ -147,7 +173,7 @@ export class Probes {
     private readonly f: FunctionBuilder,
     private readonly shape: MatchShape,
     private readonly worker: I32,
-    private readonly readKey: KeyReader = (...parameters) => keyWords(shape, ...parameters),
+    private readonly readKey?: KeyReader,
   ) {
     this.stride = Probe.SIZE + alignUp(shape.keySize, 16);
     this.first = f.let('probes', worker.add(WorkerRecord.probes.offset));
@@ -179,11 +205,7 @@ export class Probes {
     const packet = f.let('packet', packetAt(place));
     const subject = { f, worker: this.worker, packet };
     const fill = (miss: Label): void => {
-      for (const guard of shape.guards) miss.goIf(readMetadata(subject, guard).and(guard.mask).ne(guard.value));
-      const key = Array.from({ length: shape.keySize / 8 }, () => f.let('key', i64(0)));
-      inEitherBuild(f, packet, shape.layers, (frame) => {
-        for (const [n, word] of this.readKey(subject, frame, miss, undecided).entries()) key[n].set(word);
-      });
+      const key = gatherKey(subject, shape, miss, undecided, this.readKey);
       for (const [n, word] of key.entries()) f.store(8, probe, Probe.key.offset + n * 8, word);
       also?.(probe, key, place);
     };
@@ -239,15 +261,5 @@ export class Probes {
 
   each(body: Parameters<FunctionBuilder['for']>[3]): void {
     this.f.for(this.first, this.end, this.stride, body);
-  }
-
-  /** Whether a rule's key differs from a probe's. */
-  differs(probe: I32, rule: I32): I32 {
-    const differences = this.key(probe).map((word, n) => word.xor(loadBytes(8, rule, RuleRecord.match.offset + n * 8)));
-    return differences.reduce((all, next) => all.or(next), i64(0)).ne(0);
-  }
-
-  key(probe: I32): I64[] {
-    return Array.from({ length: this.shape.keySize / 8 }, (_, n) => loadBytes(8, probe, Probe.key.offset + n * 8));
   }
 }

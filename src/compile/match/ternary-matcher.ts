@@ -8,13 +8,18 @@ import type { KeyField, MatchShape } from '../../flow/shape/match.js';
 import { get, put } from '../../memory/access.js';
 import { Probe, WorkerRecord } from '../../memory/worker-record.js';
 import { lanesOf, outsideLanes } from './entries.js';
-import { outranks, Probes, setWinner, skipIfPassed, winnerAt } from './key.js';
+import { keyIn, outranks, Probes, setWinner, skipIfPassed, winnerAt } from './key.js';
 import { hashKey } from './key-hash.js';
+
+/** All that a search depends on, once it has the key. */
+export interface TernaryShape extends Pick<MatchShape, 'keySize' | 'inverted'> {
+  readonly key: readonly Omit<KeyField, 'layer' | 'field'>[];
+}
 
 /** The lanes hold only an outline of a range over a wide field. This compares it byte by byte with the rule's own ends. */
 function checkWideRange(
   f: FunctionBuilder,
-  field: KeyField,
+  field: TernaryShape['key'][0],
   keySize: number,
   probe: I32,
   rule: I32,
@@ -32,24 +37,42 @@ function checkWideRange(
   }
 }
 
+/** Branches unless the key in a probe matches a rule. `outsideEntry` compares its lanes with those of the rule's entry. */
+export function requireMatch(
+  f: FunctionBuilder,
+  shape: TernaryShape,
+  probe: I32,
+  rule: I32,
+  outsideEntry: I32,
+  unmatched: Label,
+): void {
+  const requireInside = (outside: Label): void => {
+    outside.goIf(outsideEntry);
+    for (const field of shape.key) if (field.wideRange) checkWideRange(f, field, shape.keySize, probe, rule, outside);
+  };
+  if (!shape.inverted) requireInside(unmatched);
+  else {
+    f.block((outside) => {
+      outside.goIf(get(probe, Probe.tag).isZero());
+      requireInside(outside);
+      unmatched.go();
+    });
+  }
+}
+
+/** The first entry of the cell that a probe's key belongs to, or 0. */
+export function cellOf(f: FunctionBuilder, shape: TernaryShape, probe: I32, tuple: I32, cells: I32, shift: I32): I32 {
+  const masked = keyIn(probe, shape).map((word, n) => word.and(load64(tuple, TupleRecord.mask.offset + n * 8)));
+  return f.let('cell', load32(cells.add(hashKey(f, masked).shr(shift).shl(2)), Cells.cells.offset));
+}
+
 function searchCell(f: FunctionBuilder, shape: MatchShape, worker: I32, probe: I32, done: Label): void {
   const key = lanesOf(f, probe, shape.keySize);
   const entry = f.let('entry', get(probe, Probe.candidate));
   f.loop((next) => {
     const rule = f.let('rule', get(entry, Entry.rule));
-    const requireInside = (outside: Label): void => {
-      outside.goIf(outsideLanes(key, entry));
-      for (const field of shape.key) if (field.wideRange) checkWideRange(f, field, shape.keySize, probe, rule, outside);
-    };
     f.block((unmatched) => {
-      if (!shape.inverted) requireInside(unmatched);
-      else {
-        f.block((outside) => {
-          outside.goIf(get(probe, Probe.tag).isZero());
-          requireInside(outside);
-          unmatched.go();
-        });
-      }
+      requireMatch(f, shape, probe, rule, outsideLanes(key, entry), unmatched);
       const place = f.let('place', get(probe, Probe.place));
       done.goIf(outranks(entry, f.let('winner', winnerAt(place))).isZero());
       skipIfPassed(f, worker, place, entry, unmatched);
@@ -76,8 +99,7 @@ export function ternaryMatcher(f: FunctionBuilder, shape: MatchShape, worker: I3
 
     // Whether a probe is worth a search cannot be predicted, so this pass has no branch.
     probes.each((probe) => {
-      const masked = probes.key(probe).map((word, n) => word.and(load64(tuple, TupleRecord.mask.offset + n * 8)));
-      const cell = f.let('cell', load32(cells.add(hashKey(f, masked).shr(shift).shl(2)), Cells.cells.offset));
+      const cell = cellOf(f, shape, probe, tuple, cells, shift);
       put(f, probe, Probe.candidate, cell);
       f.store(4, end, 0, probe);
       const winner = f.let('winner', winnerAt(get(probe, Probe.place)));

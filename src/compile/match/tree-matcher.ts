@@ -29,13 +29,23 @@ import { outranks, Probes, setWinner, winnerAt } from './key.js';
 const STEPS_TO_A_SORT = 2;
 
 /** The key of classify/five-tuple.ts. */
-function fiveTupleOf({ f, packet }: Subject, frame: Position, miss: Label, undecided?: Label): I64[] {
+export function fiveTupleOf({ f, packet }: Subject, frame: Position, miss: Label, undecided?: Label): I64[] {
   const [, ip] = frame.walk(TREE_SHAPE.layers, miss);
   const rest = f.let('rest', loadBytes(1, ip.start, ipv4.fields.proto.offset / 8).shl(32));
   const addPorts = ({ start }: Position): void => rest.increase(loadBytes(PORTS_SIZE, start).or(1n << 40n));
   ip.ifNext(reaching([TCP_OR_UDP], PORTS_SIZE), addPorts, undecided);
   const source = swap16(f.let('source', get(packet, Packet.source).and(FROM_APPLICATION - 1)));
   return [load64(ip.start, ipv4.fields.src.offset / 8), rest.or(source.wide().shl(48))];
+}
+
+export const targetOf = (tree: I32, link: I32): I32 => tree.add(link.shr(Link.OFFSET_SHIFT).mul(Link.OFFSET_UNIT));
+
+/** The link that the key in a probe takes out of a node. */
+export function childOf(tree: I32, probe: I32, link: I32): I32 {
+  const byte = load8(probe.add(link.shr(Link.BYTE_SHIFT).and(TREE_SHAPE.keySize - 1)), Probe.key.offset);
+  // A shift takes only the low five bits of its count.
+  const value = byte.shr(link).and(select(link.and(Link.wholeByte), i32(0xff), 0x0f));
+  return load32(targetOf(tree, link).add(value.shl(2)));
 }
 
 /**
@@ -49,7 +59,6 @@ export function treeMatcher(f: FunctionBuilder, worker: I32, table: I32, stop: I
   const tree = f.let('tree', get(table, TableRecord.index));
   const [nodes, leaves] = [WorkerRecord.spare.offset, WorkerRecord.otherSpare.offset];
   const [nodesEnd, leavesEnd] = [f.let('nodesEnd', worker), f.let('leavesEnd', worker)];
-  const targetOf = (link: I32): I32 => tree.add(link.shr(Link.OFFSET_SHIFT).mul(Link.OFFSET_UNIT));
 
   /** Apart from the steps, because no load can overtake a store whose address waits for a cache miss. */
   function sort(list: number, end: Local): void {
@@ -74,15 +83,10 @@ export function treeMatcher(f: FunctionBuilder, worker: I32, table: I32, stop: I
   }
 
   /** A link that is not to a node stays as it is. */
-  function descend(probe: I32, link: I32): I32 {
-    const byte = load8(probe.add(link.shr(Link.BYTE_SHIFT).and(TREE_SHAPE.keySize - 1)), Probe.key.offset);
-    // A shift takes only the low five bits of its count.
-    const value = byte.shr(link).and(select(link.and(Link.wholeByte), i32(0xff), 0x0f));
-    return select(link.and(Link.isLeaf), link, load32(targetOf(link).add(value.shl(2))));
-  }
+  const descend = (probe: I32, link: I32): I32 => select(link.and(Link.isLeaf), link, childOf(tree, probe, link));
 
   function searchLeaf(probe: I32, link: I32): I32 {
-    const [leaf, key] = [f.let('leaf', targetOf(link)), lanesOf(f, probe, TREE_SHAPE.keySize)];
+    const [leaf, key] = [f.let('leaf', targetOf(tree, link)), lanesOf(f, probe, TREE_SHAPE.keySize)];
     const best = f.let('best', NO_ENTRY);
     for (let n = LEAF_RULES - 1; n >= 0; n--) {
       const entry = f.let('entry', load32(leaf, Leaf.entries.offset + n * 4));

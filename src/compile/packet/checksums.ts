@@ -3,9 +3,21 @@
  * are summed and stored as the machine loads them.
  */
 
-import { chunks, type I32, i32, load8, load16, loadBytes, select, swap32 } from '../../codegen/expression.js';
-import type { FunctionBuilder, Local } from '../../codegen/function.js';
+import {
+  chunks,
+  type I32,
+  type I64,
+  i32,
+  i64,
+  load8,
+  load16,
+  loadBytes,
+  select,
+  swap32,
+} from '../../codegen/expression.js';
+import { type FunctionBuilder, type Local, subroutine } from '../../codegen/function.js';
 import { load128, splat16, type V128 } from '../../codegen/vector.js';
+import { LARGEST_COPY } from '../../memory/cpu-record.js';
 import type { Bits, Checksum, Header } from '../../protocol/header.js';
 import { differs, readBits } from './fields.js';
 
@@ -22,8 +34,23 @@ export function sumWords(header: I32, offset: number, size: number): I32 {
   return words.reduce((sum, word) => sum.add(word));
 }
 
+/** The same as `sumBytes`, without vectors. */
+const sumInKernel = subroutine('sum', ['start', 'end'], (f, start, end) => {
+  const sum = f.let('sum', i64(0));
+  const add = (step: number): void => {
+    for (const [at, size] of chunks(step, 4)) sum.increase(loadBytes(size, start, at));
+    start.increase(step);
+  };
+  f.while(start.add(128).le(end), () => add(128), LARGEST_COPY / 128);
+  for (const step of [64, 32, 16, 8, 4, 2, 1]) f.if(start.add(step).le(end), () => add(step));
+  return fold64(f, sum);
+});
+
+const fold64 = (f: FunctionBuilder, sum: I64): I32 => fold(f, sum.add(sum.rotl(32)).shr(32).narrow());
+
 /** The folded sum of the bytes from `start` to `end`, which may be copied on the way. */
 export function sumBytes(f: FunctionBuilder, start: I32, end: I32, copy?: I32): I32 {
+  if (f.target === 'bpf') return sumInKernel(f, start, end);
   const at = f.let('at', start);
   const away = copy && f.let('away', copy.sub(start));
   // A lane has room for the words of the longest frame.
@@ -48,7 +75,7 @@ export function sumBytes(f: FunctionBuilder, start: I32, end: I32, copy?: I32): 
       at.increase(size);
     });
   }
-  return fold(f, sum.add(sum.rotl(32)).shr(32).narrow());
+  return fold64(f, sum);
 }
 
 /** The sum of an IP header's own two addresses, not folded. */

@@ -17,11 +17,15 @@ export const crc32c = subroutine('crc32c', ['start', 'end'], (f, start, end) => 
 
 const multiply = subroutine('multiply', ['a', 'b'], (f, a, b) => {
   const product = f.let('product', 0);
-  f.while(a, () => {
-    product.set(product.xor(b.and(a.shrSigned(31))));
-    b.set(b.shr(1).xor(select(b.and(1), i32(CASTAGNOLI), 0)));
-    a.set(a.shl(1));
-  });
+  f.while(
+    a,
+    () => {
+      product.set(product.xor(b.and(a.shrSigned(31))));
+      b.set(b.shr(1).xor(select(b.and(1), i32(CASTAGNOLI), 0)));
+      a.set(a.shl(1));
+    },
+    32,
+  );
   return product;
 });
 
@@ -31,10 +35,14 @@ const multiply = subroutine('multiply', ['a', 'b'], (f, a, b) => {
  */
 export const crcChange = subroutine('crcChange', ['flipped', 'distance'], (f, flipped, distance) => {
   const power = f.let('power', X_TO_THE_8);
-  f.while(distance, () => {
-    f.if(distance.and(1), () => flipped.set(multiply(f, power, flipped)));
-    power.set(multiply(f, power, power));
-    distance.set(distance.shr(1));
-  });
+  f.while(
+    distance,
+    () => {
+      f.if(distance.and(1), () => flipped.set(multiply(f, power, flipped)));
+      power.set(multiply(f, power, power));
+      distance.set(distance.shr(1));
+    },
+    16,
+  );
   return flipped;
 });

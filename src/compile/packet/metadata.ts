@@ -15,6 +15,8 @@ export interface Subject {
   readonly f: FunctionBuilder;
   readonly worker: I32;
   readonly packet: I32;
+  /** Runs at the start of code that is for usual packets. */
+  whenUsual?(): void;
 }
 
 export interface Datum {

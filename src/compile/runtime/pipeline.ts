@@ -21,7 +21,7 @@ import { burstOf, eachPacket, surveyBurst } from './lists.js';
 /** `fallback` is for the packets that the ingress rules gave no queue. */
 type Step = Direction | 'fallback';
 
-const FIRST_GROUP: Record<Step, (book: I32, packet: I32) => I32> = {
+export const FIRST_GROUP: Record<Step, (book: I32, packet: I32) => I32> = {
   fallback: (book, packet) => firstGroup(book, get(packet, Packet.rxPort), 'fallback'),
   transfer: (book) => get(book, Ruleset.transfer),
   ingress: (book, packet) => firstGroup(book, get(packet, Packet.rxPort), 'ingress'),
@@ -29,14 +29,14 @@ const FIRST_GROUP: Record<Step, (book: I32, packet: I32) => I32> = {
 };
 
 /** The stages of the packets that meet each direction's rules. */
-const STAGES: Record<Step, [first: number, last: number]> = {
+export const STAGES: Record<Step, [first: number, last: number]> = {
   fallback: [Stage.transfer, Stage.ingress],
   transfer: [Stage.injected, Stage.transfer],
   ingress: [Stage.transfer, Stage.ingress],
   egress: [Stage.injected, Stage.egress],
 };
 
-const inStages = (packet: I32, first: number, last: number): I32 =>
+export const inStages = (packet: I32, first: number, last: number): I32 =>
   get(packet, Packet.stage)
     .sub(first)
     .le(last - first);
@@ -112,7 +112,7 @@ function defineVisit(module: ModuleBuilder, installParts: Callee, visited?: Call
   });
 }
 
-const missOf = (group: I32): I32 => get(get(group, GroupRecord.owner), GroupRecord.miss);
+export const missOf = (group: I32): I32 => get(get(group, GroupRecord.owner), GroupRecord.miss);
 
 /** Visits the first group that any packet wants with all that want it, until no packet wants one. */
 function defineFollowJumps(module: ModuleBuilder, visit: Callee): Callee {
@@ -158,7 +158,7 @@ function visitWithAll(f: FunctionBuilder, visit: Callee, worker: I32, group: I32
   f.call(visit, worker, group, stop);
 }
 
-const queueCounter = (worker: I32, packet: I32): I32 =>
+export const queueCounter = (worker: I32, packet: I32): I32 =>
   get(countersAt(worker, get(packet, Packet.rxPort)), PortCounters.queuePackets).add(get(packet, Packet.queue).shl(3));
 
 /** Counts a packet in its Rx queue, and delivers it if the application has claimed that. */

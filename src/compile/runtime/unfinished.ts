@@ -136,7 +136,8 @@ function examine(search: Search, ip: Position): void {
   ip.ifNext([layer(udp)], (datagram) => followAnyPort(search, datagram));
 }
 
-function finishChecksum(f: FunctionBuilder, packet: I32): void {
+/** Returns a variable that is not 0 if there was one. */
+export function finishChecksum(f: FunctionBuilder, packet: I32): I32 {
   const frame = Position.of(f, packet);
   const [at, end] = [unwrap(f, BRIDGED_ETHERNET, frame.start, frame.end, frame.end), f.let('end', frame.end)];
   const [found, kind, cover] = [summed(f, 'found'), f.let('kind', 0), summed(f, 'cover')];
@@ -150,20 +151,21 @@ function finishChecksum(f: FunctionBuilder, packet: I32): void {
         again.go();
       };
       examine({ found, kind, cover, done, descend }, ip);
-    }),
+    }, 2),
   );
   f.if(found.start, () => {
     const sum = f.let('sum', sumBytes(f, found.start, found.end));
     for (const [n, { checksum }] of OFFLOADED.headers.entries())
       if (checksum) f.if(kind.eq(n), () => storeChecksum(f, found.start, checksum, sum));
   });
+  return found.start;
 }
 
 /** It is a part, so that only a forwarder with an AF_XDP port spends the time to compile it. */
 export function finishingPart(): Uint8Array<ArrayBuffer> {
   const module = new ModuleBuilder();
   module.function('finishChecksums', ['list', 'count'], (f, list, count) =>
-    eachPacket(f, list, count, (packet) => finishChecksum(f, packet)),
+    eachPacket(f, list, count, (packet) => void finishChecksum(f, packet)),
   );
   return module.encode();
 }

@@ -27,7 +27,10 @@ export function captureCalls({ memory: { arena, heap }, parts }: Services, worke
       if (arena.get32(ROOT, Root.capture)) throw new FlowError('state', 'another capture is running');
       capture ||= create();
       const previous = filter;
-      filter = parts.acquire(parts.compile(JSON.stringify([shape, [...match]]), () => filterPart(shape, match)));
+      const source = { filter: { shape, match } };
+      filter = parts.acquire(
+        parts.compile(JSON.stringify([shape, [...match]]), () => filterPart(source.filter), source),
+      );
       arena.publish(capture, CaptureRecord.serial, arena.get32(capture, CaptureRecord.serial) + 1);
       arena.set32(capture, CaptureRecord.lost, 0);
       arena.set32(capture, CaptureRecord.point, point);

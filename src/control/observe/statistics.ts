@@ -6,6 +6,8 @@ import { PortCounters, portCounters, WorkerRecord } from '../../memory/worker-re
 export interface PortStatistics {
   id: number;
   rxPackets: number;
+  /** Those of `rxPackets` that the kernel path finished, so that no worker touched them. */
+  hairpinPackets: number;
   rxBytes: number;
   txPackets: number;
   txBytes: number;
@@ -42,6 +44,8 @@ export class PacketTotals {
     /** How many ports there have been. */
     private readonly countPorts: () => number,
     private readonly queues: number,
+    /** The records of the kernel path, which counts a packet only once it has finished with it. */
+    private readonly cpus: readonly number[] = [],
   ) {}
 
   private get portCount(): number {
@@ -49,26 +53,31 @@ export class PacketTotals {
   }
 
   ports(): PortStatistics[] {
+    const all = [...this.workers, ...this.cpus];
     return Array.from({ length: this.portCount }, (_, id) => {
-      const queueCounters = (worker: number): number =>
-        this.arena.get32(portCounters(worker, id), PortCounters.queuePackets);
+      // CPUs may share these.
+      const queueCounters = new Set(
+        all.map((record) => this.arena.get32(portCounters(record, id), PortCounters.queuePackets)),
+      );
+      const hairpinPackets = this.portTotal(id, 'rxPackets', this.cpus);
       return {
         id,
-        rxPackets: this.portTotal(id, 'rxPackets'),
-        rxBytes: this.portTotal(id, 'rxBytes'),
-        txPackets: this.portTotal(id, 'txPackets'),
-        txBytes: this.portTotal(id, 'txBytes'),
+        rxPackets: this.portTotal(id, 'rxPackets') + hairpinPackets,
+        hairpinPackets,
+        rxBytes: this.portTotal(id, 'rxBytes', all),
+        txPackets: this.portTotal(id, 'txPackets', all),
+        txBytes: this.portTotal(id, 'txBytes', all),
         rxQueuePackets: Array.from({ length: this.queues }, (_, queue) =>
-          this.sum((worker) => queueCounters(worker) + queue * 8),
+          this.sum((counters) => counters + queue * 8, [...queueCounters]),
         ),
       };
     });
   }
 
-  drops(): Record<DropReason, number> {
+  drops(records = [...this.workers, ...this.cpus]): Record<DropReason, number> {
     const entries = DROP_REASONS.map((reason, code) => [
       reason,
-      this.sum((worker) => worker + WorkerRecord.drops.offset + code * 8),
+      this.sum((record) => record + WorkerRecord.drops.offset + code * 8, records),
     ]);
     return Object.fromEntries(entries);
   }
@@ -81,17 +90,22 @@ export class PacketTotals {
   queued(): number {
     const all = (counter: 'rxPackets' | 'txPackets'): number =>
       Array.from({ length: this.portCount }, (_, port) => this.portTotal(port, counter)).reduce((a, b) => a + b);
-    const left = Object.values(this.drops()).reduce((a, b) => a + b, all('txPackets') + this.total('delivered'));
+    const left = Object.values(this.drops([...this.workers])).reduce(
+      (a, b) => a + b,
+      all('txPackets') + this.total('delivered'),
+    );
     return all('rxPackets') + this.total('injected') + this.total('copies') - left;
   }
 
-  portTotal(port: number, counter: Exclude<keyof typeof PortCounters, 'SIZE' | 'queuePackets'>): number {
-    return this.sum((worker) => portCounters(worker, port) + PortCounters[counter].offset);
+  portTotal(
+    port: number,
+    counter: Exclude<keyof typeof PortCounters, 'SIZE' | 'queuePackets'>,
+    records = this.workers,
+  ): number {
+    return this.sum((worker) => portCounters(worker, port) + PortCounters[counter].offset, records);
   }
 
-  private sum(addressIn: (worker: number) => number): number {
-    return Number(
-      this.workers.reduce((sum, worker) => sum + Atomics.load(this.arena.u64, addressIn(worker) >>> 3), 0n),
-    );
+  private sum(addressIn: (worker: number) => number, records = this.workers): number {
+    return Number(records.reduce((sum, worker) => sum + Atomics.load(this.arena.u64, addressIn(worker) >>> 3), 0n));
   }
 }

@@ -3,14 +3,15 @@
 import type { Limits } from '../../flow/scope.js';
 import { readLink } from '../../linux/interface.js';
 import { SystemError } from '../../linux/libc.js';
-import { type Heap, OutOfMemoryError } from '../../memory/heap.js';
 import { MAX_PORTS, Phase, ROOT, Root } from '../../memory/root.js';
+import { OutOfMemoryError } from '../../memory/slabs.js';
 import { type Device, type DeviceContext, NO_MTU } from '../../ports/device.js';
 import { createDevice, openDevices } from '../../ports/devices.js';
 import { SetupError } from '../../ports/errors.js';
 import { captureFiles, checkOutputs, isPipe } from '../../ports/files.js';
 import type { Log } from '../../ports/port.js';
-import { formatPortSpec, type PortSpec } from '../../ports/spec.js';
+import { formatPortSpec, isInterface, type PortSpec } from '../../ports/spec.js';
+import type { ArenaPlan } from '../hairpin/arena-plan.js';
 import type { Settings } from '../options.js';
 import type { Datapath } from '../workers/datapath.js';
 import type { Supervisor } from '../workers/supervisor.js';
@@ -30,12 +31,13 @@ export class PortSet {
   private readonly context: DeviceContext;
   /** How many numbers there are, without those that are only pending. */
   private admitted: number;
+  private readonly hasKernelPath: boolean;
   private outputsStarted = false;
   private looks = 0;
 
   /** Takes ownership of the devices of the settings' ports. `open` must follow. */
   constructor(
-    heap: Heap,
+    { heap, kernel }: ArenaPlan,
     private readonly datapath: Datapath,
     private readonly supervisor: Supervisor,
     private readonly settings: Settings,
@@ -45,6 +47,7 @@ export class PortSet {
     const { layout, frames } = datapath;
     const { ports, kernelPorts } = settings.limits;
     this.admitted = devices.length;
+    this.hasKernelPath = Boolean(kernel);
     this.context = { heap, frames, ioWorkers: layout.ioWorkers || layout.workers, log };
     this.all = settings.ports.map((spec, id) =>
       Object.assign(new LivePort(id, spec, { kernelOf: id < ports ? undefined : kernelPorts.indexOf(id) }), {
@@ -85,7 +88,7 @@ export class PortSet {
     );
     for (const port of ports) {
       Object.assign(port, { device: port.leaving, mode: port.leaving?.mode, leaving: undefined, complaint: undefined });
-      port.look(this.log);
+      port.look(this.log, this.hasKernelPath);
       this.supervisor.announce(port.id);
     }
     this.supervisor.awaitObedience();
@@ -175,7 +178,7 @@ export class PortSet {
     if (this.isStopping) return;
     this.looks++;
     for (const port of this.present) {
-      port.look(this.log);
+      port.look(this.log, this.hasKernelPath);
       const change = port.device?.outgrown?.();
       if (change) this.log('info', `${port.name} ${change}, and is opened again`);
       if (change || port.link.state === 'gone') this.withdraw(port);
@@ -212,10 +215,15 @@ export class PortSet {
     this.closeLeaving();
   }
 
-  /** 0 pairs with 1, and 2 with 3. One that has no partner pairs with itself, but one whose partner was detached does not. */
-  private peerOf({ id, origin }: LivePort): number {
+  /**
+   * 0 pairs with 1, and 2 with 3. One that has no partner pairs with itself, but one whose partner was detached does not. An interface
+   * that is shared pairs with its own stack.
+   */
+  private peerOf({ id, origin, isShared }: LivePort): number {
+    if (isShared) return this.settings.limits.kernelPorts[id] as number;
     const partner = this.all[id ^ 1];
-    return origin.kernelOf ?? (partner?.id < this.admitted && partner.origin.kernelOf === undefined ? partner.id : id);
+    const isPaired = partner?.id < this.admitted && partner.origin.kernelOf === undefined && !partner.isShared;
+    return origin.kernelOf ?? (isPaired ? partner.id : id);
   }
 
   private remove(ports: readonly LivePort[]): void {
@@ -266,6 +274,8 @@ export class PortSet {
     if (this.all[id]?.isPresent) refuse(`the number is taken by ${this.all[id].name}`);
     if (this.all[id]?.leaving) refuse(`a stalled worker still has ${this.all[id].name}`);
     if (twin) refuse(`the interface is already ${twin.name}`);
+    if (isInterface(spec) && spec.host)
+      refuse('only the ports that a forwarder starts with can be shared with the host');
     if (spec.kernel) refuse('only the ports that a forwarder starts with can have a kernel device');
     for (const path of [...captureFiles([spec], 'rx'), ...captureFiles([spec], 'tx')].filter(isPipe))
       refuse(`${path} is a pipe, which could keep the forwarder waiting: give it as a --port at the start`);

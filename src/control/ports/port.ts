@@ -4,8 +4,9 @@ import type { Arena } from '../../memory/arena.js';
 import { Drop, Packet, Stage } from '../../memory/packet.js';
 import { LinkState, Port, portRecord } from '../../memory/root.js';
 import { type Device, type LinkReport, NO_MTU } from '../../ports/device.js';
+import type { Exits } from '../../ports/hook.js';
 import type { Log } from '../../ports/port.js';
-import { formatPortSpec, type PortSpec } from '../../ports/spec.js';
+import { type DeviceSpec, formatPortSpec, isInterface } from '../../ports/spec.js';
 
 export interface PortInfo {
   readonly id: number;
@@ -19,7 +20,7 @@ export interface PortInfo {
   readonly mtu?: number;
   /** The port that its Rx queues lead to. */
   readonly peer: number;
-  /** If it is another port's TAP device to the kernel, that port. */
+  /** If it is another port's way to the kernel's stack, that port. */
   readonly kernelOf?: number;
 }
 
@@ -33,6 +34,7 @@ export class LivePort {
   /** A device that is to be closed once no worker has it. One that is still being opened is here too, in case that fails. */
   leaving?: Device;
   link: LinkReport = { state: 'up', mtu: NO_MTU };
+  exits?: Exits;
   mode = '';
   /** The packets that earlier ports of its number received. */
   receivedBefore = 0;
@@ -44,13 +46,18 @@ export class LivePort {
 
   constructor(
     readonly id: number,
-    readonly spec: PortSpec,
+    readonly spec: DeviceSpec,
     readonly origin: { readonly kernelOf?: number; readonly late?: boolean; readonly isVacancy?: boolean } = {},
   ) {}
 
   /** Whether it is a port, and not just a number that one had or that was passed over. */
   get isPresent(): boolean {
     return this.state !== 'detached' && !this.origin.isVacancy;
+  }
+
+  /** Whether the host has its interface too. */
+  get isShared(): boolean {
+    return isInterface(this.spec) && Boolean(this.spec.host);
   }
 
   get name(): string {
@@ -65,11 +72,12 @@ export class LivePort {
   }
 
   /** Reads the link, and logs each change once. */
-  look(log: Log): void {
+  look(log: Log, hasKernelPath: boolean): void {
     const [before, link] = [this.link, this.device?.link() ?? this.link];
     if (link.state !== before.state) log(link.state === 'up' ? 'info' : 'warning', `${this.name} is ${link.state}`);
     if (this.hasBeenSeen && link.mtu !== before.mtu) log('info', `${this.name} now has an MTU of ${link.mtu}`);
     [this.link, this.hasBeenSeen] = [link, true];
+    this.exits = hasKernelPath && link.state === 'up' ? this.device?.exits?.() : undefined;
   }
 
   /** Closes the device that is leaving, and returns how many packets it had not sent. */
@@ -95,6 +103,9 @@ export class LivePort {
     arena.publish(record, Port.mtu, reason ? 0 : this.link.mtu);
     if (!reason) arena.publish(record, Port.refusal, 0);
     arena.publish(record, Port.paused, Number(Boolean(reason) || paused));
+    const exits = reason ? undefined : this.exits;
+    if (exits) arena.publish(record, Port.interface, exits.index);
+    arena.publish(record, Port.exits, exits?.ways ?? 0);
     arena.publish(record, Port.link, LinkState[this.link.state]);
   }
 }

@@ -2,7 +2,8 @@
 import { deserialize, serialize } from 'node:v8';
 import { RuleRecord } from '../../classify/records.js';
 import { FlowError } from '../../flow/errors.js';
-import { type Heap, OutOfMemoryError } from '../../memory/heap.js';
+import type { Heap } from '../../memory/heap.js';
+import { OutOfMemoryError } from '../../memory/slabs.js';
 import { type Answer, type PackedError, packError, type Request } from '../events.js';
 import type { RuleShapes } from '../rules/rule-shapes.js';
 import type { RuleStore } from '../rules/rule-store.js';

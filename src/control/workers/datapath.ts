@@ -14,6 +14,7 @@ import { ROOT, Root } from '../../memory/root.js';
 import { PortCounters, portCounters, WorkerRecord } from '../../memory/worker-record.js';
 import type { Device } from '../../ports/device.js';
 import { UsageError } from '../../ports/errors.js';
+import type { ArenaPlan } from '../hairpin/arena-plan.js';
 import type { Settings } from '../options.js';
 import { chooseLayout, isReplay, type Layout } from './layout.js';
 import { bindingQuota, coresOf, homeNode, placementWarnings, rankCpus, surveyMachine } from './placement.js';
@@ -39,11 +40,15 @@ export class Datapath {
   /** Of what will slow the workers where they are. */
   readonly warnings: readonly string[];
 
+  private readonly heap: Heap;
+
   constructor(
-    private readonly heap: Heap,
+    private readonly memory: ArenaPlan,
     private readonly settings: Settings,
     devices: readonly Device[],
   ) {
+    const { heap } = memory;
+    this.heap = heap;
     const machine = surveyMachine(settings.ports);
     const layout = chooseLayout(settings, devices, coresOf(machine));
     const threads = layout.workers + layout.ioWorkers;
@@ -80,6 +85,7 @@ export class Datapath {
       createRing: () => this.createRing(),
     });
     this.plans = this.wiring.plans;
+    memory.kernel?.addRecords(heap, layout.workers);
   }
 
   get records(): number[] {
@@ -88,7 +94,8 @@ export class Datapath {
 
   /** Gives every worker the counters of a port, unless it has them. */
   addCounters(port: number): void {
-    const { heap, settings } = this;
+    const { heap, settings, memory } = this;
+    memory.kernel?.addCounters(memory.tables, port, settings.queues);
     for (const counters of this.records.map((record) => portCounters(record, port))) {
       if (heap.arena.get32(counters, PortCounters.queuePackets)) continue;
       heap.arena.publish(counters, PortCounters.queuePackets, heap.allocate(alignUp(settings.queues * 8, CACHE_LINE)));

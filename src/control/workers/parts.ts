@@ -6,7 +6,8 @@
 import type { MessagePort } from 'node:worker_threads';
 import { collectGarbage } from '../../codegen/wasm/garbage.js';
 import { optimise, type Program } from '../../codegen/wasm/module.js';
-import { actionPart, matcherPart } from '../../compile/parts.js';
+import type { PartSource } from '../../compile/kernel/parts.js';
+import { actionPart, matcherPart, treePart } from '../../compile/parts.js';
 import type { PartUpdate } from '../../datapath/plan.js';
 import { FlowError } from '../../flow/errors.js';
 import type { MatchShape } from '../../flow/shape/match.js';
@@ -29,6 +30,8 @@ const PATIENCE_MILLISECONDS = 500;
 /** Its number is its slot. */
 export interface Part extends Pooled {
   readonly module: Program;
+  /** Of one that the kernel path needs too. */
+  readonly source?: PartSource;
 }
 
 export class Parts extends Pool<Part> {
@@ -56,26 +59,30 @@ export class Parts extends Pool<Part> {
   }
 
   matcher(shape: MatchShape): Part {
-    return this.compile(JSON.stringify(shape), () => matcherPart(shape));
+    return this.compile(JSON.stringify(shape), () => matcherPart(shape), { match: shape });
   }
 
   actions(shape: ActionShape): Part {
-    return this.compile(JSON.stringify(shape), () => actionPart(shape));
+    return this.compile(JSON.stringify(shape), () => actionPart(shape), { actions: shape });
+  }
+
+  tree(): Part {
+    return this.at(this.permanent('decision tree', treePart, { match: 'tree' }));
   }
 
   /** Gives the workers a module, unless they have one of that name. */
-  compile(name: string, generate: () => Uint8Array<ArrayBuffer>): Part {
+  compile(name: string, generate: () => Uint8Array<ArrayBuffer>, source?: PartSource): Part {
     return this.obtain(name, (pooled) => {
       this.admit();
       const module = optimise(generate());
       this.post({ slots: [{ slot: pooled.number, module }] });
-      return { ...pooled, module };
+      return { ...pooled, module, source };
     });
   }
 
   /** The slot of a part that every configuration may use, and that never goes. */
-  permanent(name: string, generate: () => Uint8Array<ArrayBuffer>): number {
-    const part = this.compile(name, generate);
+  permanent(name: string, generate: () => Uint8Array<ArrayBuffer>, source?: PartSource): number {
+    const part = this.compile(name, generate, source);
     return (part.users > 0 ? part : this.acquire(part)).number;
   }
 

@@ -2,24 +2,24 @@
 import { type CpuQuota, cpuQuota } from '../../linux/cgroup.js';
 import { type Card, cardsOf } from '../../linux/numa.js';
 import { allowedCpus, formatCpus } from '../../linux/thread.js';
-import type { PortSpec } from '../../ports/spec.js';
+import { type DeviceSpec, formatPortSpec, isInterface } from '../../ports/spec.js';
 
 export interface Machine {
   /** The process's own affinity, which leaves out isolated CPUs. */
   readonly allowed: readonly number[];
   readonly quota?: CpuQuota;
-  /** Those of the AF_XDP ports. */
+  /** Those of the ports that are interfaces. */
   readonly cards: readonly (Card & { readonly port: string })[];
 }
 
-export function surveyMachine(ports: readonly PortSpec[]): Machine {
+export function surveyMachine(ports: readonly DeviceSpec[]): Machine {
   const cards = ports.flatMap((spec) =>
-    spec.type !== 'xdp'
+    !isInterface(spec)
       ? []
       : cardsOf(spec.name).map(({ node, interrupted }) => ({
-          port: `xdp:${spec.name}`,
+          port: formatPortSpec({ type: spec.type, name: spec.name }),
           node,
-          interrupted: spec.busypoll ? [] : interrupted,
+          interrupted: 'busypoll' in spec && spec.busypoll ? [] : interrupted,
         })),
   );
   return { allowed: allowedCpus(), quota: cpuQuota(), cards };

@@ -5,7 +5,9 @@ import type { AnyAction } from '../scope.js';
 import { buffer, defineAction, idOf, optional, PORT, QUEUE, uint } from './definition.js';
 
 function lacksKernelPort(port: number): never {
-  throw new ValueError(`needs a TAP device to the kernel, and port ${port} has none: add kernel=NAME to it`);
+  throw new ValueError(
+    `needs a TAP device to the kernel, and port ${port} has none: add kernel=NAME to it, or host to an interface`,
+  );
 }
 
 export const FATE_ACTIONS = [
@@ -73,7 +75,7 @@ export const FATE_ACTIONS = [
   }),
   defineAction({
     name: 'send_to_kernel',
-    about: "Gives the packet to the kernel, through the `kernel=` TAP device of the rule's port",
+    about: "Gives the packet to the kernel, by the `host` or `kernel=` option of the rule's port",
     parameters: {},
     plan(p) {
       const port = p.integer('port', (_, scope) => scope.kernelPort() ?? lacksKernelPort(scope.port));

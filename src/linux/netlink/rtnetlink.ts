@@ -1,14 +1,15 @@
 /** A network namespace's links, addresses and routes. Unlike /sys, rtnetlink always answers for the namespace that asks. */
 import { SocketAddress } from 'node:net';
 import { bytes, layout } from '../../memory/layout.js';
-import { pack, unpack } from '../libc.js';
-import { type Attributes, Netlink, parseAttributes, wordAttribute } from './socket.js';
+import { pack, SystemError, unpack } from '../libc.js';
+import { type Attributes, attribute, Netlink, parseAttributes, wordAttribute } from './socket.js';
 
 export const RTNETLINK_CONSTANTS = {
   AF_INET: 2,
   AF_BRIDGE: 7,
   AF_INET6: 10,
   RTM_GETLINK: 18,
+  RTM_SETLINK: 19,
   RTM_GETADDR: 22,
   RTM_GETROUTE: 26,
   RTM_GETNEIGH: 30,
@@ -17,10 +18,18 @@ export const RTNETLINK_CONSTANTS = {
   IFLA_IFNAME: 3,
   IFLA_LINK: 5,
   IFLA_MASTER: 10,
+  IFLA_TXQLEN: 13,
   IFLA_LINKINFO: 18,
+  IFLA_AF_SPEC: 26,
   IFLA_EXT_MASK: 29,
   IFLA_NUM_RX_QUEUES: 32,
   IFLA_LINK_NETNSID: 37,
+  IFLA_XDP: 43,
+  IFLA_TARGET_NETNSID: 46,
+  IFLA_XDP_ATTACHED: 2,
+  XDP_ATTACHED_DRV: 1,
+  IFLA_INET6_ADDR_GEN_MODE: 8,
+  IN6_ADDR_GEN_MODE_NONE: 1,
   IFLA_INFO_KIND: 1,
   IFLA_INFO_DATA: 2,
   IFLA_VXLAN_LINK: 3,
@@ -157,12 +166,53 @@ export class Rtnetlink extends Netlink {
   }
 }
 
-/** Those of this thread's namespace. */
-export function readLinks(): LinkRecord[] {
+function withRtnetlink<T>(body: (rtnetlink: Rtnetlink) => T): T {
   const rtnetlink = new Rtnetlink();
   try {
-    return rtnetlink.links();
+    return body(rtnetlink);
   } finally {
     rtnetlink.close();
   }
+}
+
+/** Those of this thread's namespace. */
+export const readLinks = (): LinkRecord[] => withRtnetlink((rtnetlink) => rtnetlink.links());
+
+/** Sets the length of a link's queues, and keeps it from making itself an IPv6 address when it comes up. */
+export function makeUnobtrusive(index: number, queueLength: number): void {
+  const noAddress = attribute(
+    K.AF_INET6,
+    attribute(K.IFLA_INET6_ADDR_GEN_MODE, Uint8Array.of(K.IN6_ADDR_GEN_MODE_NONE)),
+  );
+  withRtnetlink((rtnetlink) => {
+    const set = (setting: Buffer): void => rtnetlink.change(K.RTM_SETLINK, 0, pack(LinkMessage, { index }), setting);
+    set(wordAttribute(K.IFLA_TXQLEN, queueLength));
+    try {
+      set(attribute(K.IFLA_AF_SPEC, noAddress));
+    } catch (error) {
+      if (!(error instanceof SystemError && error.is('EAFNOSUPPORT'))) throw error;
+    }
+  });
+}
+
+/** Whether the other end of a veth has an XDP program in native mode, in whichever namespace it is. */
+export function peerHasXdp(index: number): boolean {
+  return withRtnetlink((rtnetlink) => {
+    const read = (of: number, ...where: Buffer[]): Attributes =>
+      parseAttributes(
+        rtnetlink.request(K.RTM_GETLINK, pack(LinkMessage, { index: of }), ...where)[0].subarray(LinkMessage.SIZE),
+      );
+    try {
+      const own = read(index);
+      const namespace = word(own, K.IFLA_LINK_NETNSID);
+      const peer = read(
+        word(own, K.IFLA_LINK) ?? 0,
+        ...(namespace === undefined ? [] : [wordAttribute(K.IFLA_TARGET_NETNSID, namespace)]),
+      );
+      return parseAttributes(peer.get(K.IFLA_XDP)).get(K.IFLA_XDP_ATTACHED)?.[0] === K.XDP_ATTACHED_DRV;
+    } catch (error) {
+      if (error instanceof SystemError) return false;
+      throw error;
+    }
+  });
 }

@@ -7,6 +7,7 @@ export const NETLINK_CONSTANTS = {
   SOCK_RAW: 3,
   SOL_NETLINK: 270,
   NETLINK_ROUTE: 0,
+  NETLINK_GENERIC: 16,
   NETLINK_GET_STRICT_CHK: 12,
   NLMSG_ERROR: 2,
   NLMSG_DONE: 3,
@@ -14,6 +15,9 @@ export const NETLINK_CONSTANTS = {
   NLM_F_ACK: 0x4,
   NLM_F_DUMP_INTR: 0x10,
   NLM_F_DUMP: 0x300,
+  NLM_F_REPLACE: 0x100,
+  NLM_F_EXCL: 0x200,
+  NLM_F_CREATE: 0x400,
   NLA_F_NESTED: 0x8000,
   NLA_ALIGNTO: 4,
 };
@@ -40,20 +44,21 @@ export function parseAttributes(bytes: Buffer = Buffer.alloc(0)): Attributes {
   return attributes;
 }
 
-export function wordAttribute(type: number, value: number): Buffer {
-  const header = pack(AttributeHeader, { length: AttributeHeader.SIZE + 4, type });
-  return Buffer.concat([header, new Uint8Array(Uint32Array.of(value).buffer)]);
+export function attribute(type: number, ...payload: Uint8Array[]): Buffer {
+  const length = payload.reduce((sum, part) => sum + part.length, AttributeHeader.SIZE);
+  return Buffer.concat([pack(AttributeHeader, { length, type }), ...payload], alignUp(length, K.NLA_ALIGNTO));
 }
+
+export const wordAttribute = (type: number, value: number): Buffer =>
+  attribute(type, new Uint8Array(Uint32Array.of(value).buffer));
 
 /** It belongs to the network namespace that its thread was in when it was opened. */
 export class Netlink {
-  private readonly fd = check(
-    libc.socket(K.AF_NETLINK, K.SOCK_RAW | O_CLOEXEC, K.NETLINK_ROUTE),
-    'opening a netlink socket',
-  );
+  private readonly fd: number;
   private readonly datagram = Buffer.alloc(LARGEST_DATAGRAM);
 
-  constructor() {
+  constructor(protocol = K.NETLINK_ROUTE) {
+    this.fd = check(libc.socket(K.AF_NETLINK, K.SOCK_RAW | O_CLOEXEC, protocol), 'opening a netlink socket');
     // Without this the kernel ignores the filters of a dump.
     libc.setsockopt(this.fd, K.SOL_NETLINK, K.NETLINK_GET_STRICT_CHK, Uint8Array.of(1, 0, 0, 0), 4);
   }
@@ -69,6 +74,10 @@ export class Netlink {
       const { bodies, isTorn } = this.exchange(type, K.NLM_F_DUMP, request);
       if (!isTorn || attempt === DUMP_ATTEMPTS) return bodies;
     }
+  }
+
+  change(type: number, flags: number, ...request: Buffer[]): void {
+    this.exchange(type, flags | K.NLM_F_ACK, request);
   }
 
   close(): void {

@@ -10,7 +10,7 @@ import {
   writeSync,
 } from 'node:fs';
 import { constants, gunzipSync } from 'node:zlib';
-import { OutOfMemoryError } from '../../memory/heap.js';
+import { OutOfMemoryError } from '../../memory/slabs.js';
 import { type Device, type DeviceContext, type LinkReport, NO_MTU, type Queues } from '../device.js';
 import { SetupError } from '../errors.js';
 import { fileError, identity } from '../files.js';

@@ -46,7 +46,11 @@ export class TapDevice implements Device {
   private missedBefore = 0;
   private mtu = 0;
 
-  constructor(private readonly spec: TapSpec) {
+  /** `prepare` runs once the device exists, and before it is up. */
+  constructor(
+    private readonly spec: TapSpec,
+    private readonly prepare?: () => void,
+  ) {
     this.parallelism = spec.queues ?? Number.POSITIVE_INFINITY;
     // Offloads stay on in a device that outlives Weir, where they would surprise its next user.
     this.offloads = spec.offload ? spec.offload === 'on' : !readLink(spec.name);
@@ -59,6 +63,7 @@ export class TapDevice implements Device {
     try {
       this.attach(queues, log);
       if (mtu !== undefined && readLink(name)?.mtu !== mtu) setMtu(name, mtu);
+      this.prepare?.();
       setUp(name);
     } catch (error) {
       throw error instanceof SystemError

@@ -5,7 +5,7 @@ import { SystemError } from '../../linux/libc.js';
 import type { LinkRecord } from '../../linux/netlink/rtnetlink.js';
 import { raiseLockLimit } from '../../linux/pages.js';
 import type { AttachMode } from '../../linux/xdp/program.js';
-import { OutOfMemoryError } from '../../memory/heap.js';
+import { OutOfMemoryError } from '../../memory/slabs.js';
 import { SetupError } from '../errors.js';
 
 /** The cloud drivers that keep half of their channels for XDP, and the largest MTU with which each takes a program. */

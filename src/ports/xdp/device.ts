@@ -1,9 +1,7 @@
-import { suggest } from '../../flow/suggest.js';
 import {
   cardRingSize,
   driverName,
   holdPromiscuous,
-  interfaceNames,
   type Link,
   queueCounts,
   readChannels,
@@ -11,15 +9,18 @@ import {
   setUp,
 } from '../../linux/interface.js';
 import { libc, SystemError } from '../../linux/libc.js';
-import { hostUse } from '../../linux/netlink/host-use.js';
-import { type LinkRecord, readLinks } from '../../linux/netlink/rtnetlink.js';
+import { sendsXdpFrames } from '../../linux/netlink/netdev.js';
+import { type LinkRecord, peerHasXdp, readLinks } from '../../linux/netlink/rtnetlink.js';
 import { raiseLockLimit } from '../../linux/pages.js';
 import { busyPollWarnings, preferBusyPolling } from '../../linux/xdp/busy-poll.js';
 import type { XdpProgram } from '../../linux/xdp/program.js';
 import { STANDARD_FRAME } from '../../memory/frame-pool.js';
 import { PAGE } from '../../memory/layout.js';
+import { Exit } from '../../memory/root.js';
 import type { Device, DeviceContext, LinkReport, Queues } from '../device.js';
 import { SetupError } from '../errors.js';
+import type { Exits, Hook } from '../hook.js';
+import { findInterface } from '../interface.js';
 import type { XdpSpec } from '../spec.js';
 import { describe, explain, offloadWarnings } from './advice.js';
 import { attachProgram } from './attaching.js';
@@ -31,21 +32,10 @@ import type { Sockets } from './sockets.js';
 /** An Ethernet header and two tags. */
 const BEYOND_MTU = 22;
 
-function findLink({ name, force }: XdpSpec): Link {
-  const link = readLink(name);
-  if (!link)
-    throw new SetupError(
-      `xdp:${name}: there is no such interface in this network namespace${suggest(name, interfaceNames())}`,
-    );
-  const use = force ? undefined : hostUse(link.index);
-  if (use) {
-    throw new SetupError(
-      `xdp:${name}: ${use}, and the host would lose all its traffic there; write xdp:${name},force if you mean it`,
-    );
-  }
-  if (!link.ethernet) throw new SetupError(`xdp:${name}: it is not an Ethernet interface`);
-  return link;
-}
+/** Drivers behind which the sender may be a stack that counts on a card to finish its checksums. */
+const PARAVIRTUAL = ['veth', 'tun', 'virtio_net', 'vif', 'hv_netvsc'];
+/** Those that send redirected frames whenever they have a program, for kernels that do not say. */
+const REDIRECT_TARGETS = 'bnxt_en ena i40e ice igb igc ixgbe mlx5_core tun virtio_net'.split(' ');
 
 const largestMtu = (multiBuffer: boolean): number => STANDARD_FRAME * (multiBuffer ? MOST_BUFFERS : 1) - BEYOND_MTU;
 
@@ -60,6 +50,8 @@ export class XdpDevice implements Device {
   readonly parallelism: number;
   mode = '';
   sockets?: Sockets;
+  hook?: Hook;
+  private readonly driver: string;
   private readonly program: XdpProgram;
   private readonly txQueues: number;
   private readonly channels: number;
@@ -77,19 +69,25 @@ export class XdpDevice implements Device {
     leftover: Leftover,
   ) {
     const { name } = spec;
-    this.state = findLink(spec);
+    this.state = findInterface(spec);
     raiseLockLimit();
     try {
       setUp(name);
+      this.driver = driverName(name);
       const before = queueCounts(name);
       const { program, warning } = attachProgram(spec, this.state.index, this.links);
       this.program = program;
+      // What is sent up the stack would meet a generic program again.
+      if (spec.host && program.mode === 'generic')
+        throw new SetupError(
+          `xdp:${name}: only native XDP can share an interface with the host; write tc:${name},host`,
+        );
       if (warning) this.warnings.push(warning);
       // A program can change the number of queues. virtio-net adds pairs for it, on which a socket receives but cannot send.
       const after = queueCounts(name);
       [this.parallelism, this.txQueues] = [after.rx, Math.min(before.tx, after.tx, after.rx)];
       this.channels = rxChannels(name);
-      this.mayZeroCopy = spec.bind !== 'copy' && program.mode === 'native' && driverName(name) !== 'veth';
+      this.mayZeroCopy = spec.bind !== 'copy' && program.mode === 'native' && this.driver !== 'veth';
       this.neededRing = this.mayZeroCopy ? ringToFill(cardRingSize(name)) : 0;
       this.sizes = chooseSizes(this.parallelism, this.neededRing, leftover);
       if (this.framesHeld > leftover.spareFrames)
@@ -169,6 +167,18 @@ export class XdpDevice implements Device {
     ]
       .flat()
       .join(', ');
+    const { program, driver } = this;
+    const isGeneric = program.mode === 'generic';
+    this.hook = {
+      index: this.state.index,
+      xdp: {
+        fragments: program.fragments,
+        isGeneric,
+        hasLocalSenders: !zeroCopy && (isGeneric || PARAVIRTUAL.includes(driver)),
+      },
+      slowPath: program.map,
+      run: (other) => program.run(other),
+    };
     const handles = queues.map(
       ({ socket: { fd, rings }, frames }): XdpHandle => ({
         type: 'xdp',
@@ -188,6 +198,18 @@ export class XdpDevice implements Device {
     if (link?.index !== this.state.index) return { state: 'gone', mtu: this.state.mtu };
     this.state = link;
     return { state: link.running ? 'up' : 'down', mtu: Math.min(link.mtu, this.largestMtu) };
+  }
+
+  /** A redirected frame that the driver will not send is lost after the program has counted it. A veth needs NAPI on its peer. */
+  exits(): Exits {
+    const {
+      driver,
+      state: { index },
+    } = this;
+    const sends =
+      sendsXdpFrames(index) ??
+      (driver === 'veth' ? peerHasXdp(index) : this.program.mode === 'native' && REDIRECT_TARGETS.includes(driver));
+    return { index, ways: Exit.skb | (sends ? Exit.xdp : 0) | (driver === 'veth' ? Exit.local : 0) };
   }
 
   /** The program leaves the packets of a queue without a socket to the host. */
