@@ -7,6 +7,7 @@ import { ADDRESSES, MACS } from '../../tools/lab.js';
 import { ethernet, ipv4, pcap, udp } from '../../tools/packets.js';
 import { background, start, until } from '../support/cli.js';
 import { bridge, openLab } from '../support/hosts.js';
+import { ip } from '../support/namespaces.js';
 import { seeded } from '../support/random.js';
 import { scratch } from '../support/scratch.js';
 
@@ -44,11 +45,16 @@ const rulesFor = (n) => `
   add port meter profile srtcm_rfc2697 2 0 ${50_000 + (n % 2)} 100 100 1
   add port meter policy 2 0 g_actions end y_actions end r_actions drop / end
   create port meter 2 0 0 0 yes 0xff 1 g 0
+  add port meter profile srtcm_rfc2697 4 0 5000 100 100 1
+  add port meter policy 4 0 g_actions end y_actions end r_actions drop / end
+  create port meter 4 0 0 0 yes 0xff 1 g 0
   set sample_actions 0 represented_port ethdev_port_id 3 / end
   flow create 2 ingress transfer pattern ipv4 / udp dst is 0 / end actions count / represented_port ethdev_port_id 0 / end
   flow create 2 ingress transfer pattern ipv4 / udp dst is 1 / end actions meter mtr_id 0 / represented_port ethdev_port_id 1 / end
   flow create 2 ingress transfer pattern ipv4 / udp dst is 2 / end actions sample ratio 2 index 0 / vxlan_encap / end
   flow create 2 ingress pattern ipv4 dst spec 10.0.0.0 dst prefix ${8 + (n % 3)} / end actions age timeout 1 / rss types ipv4-udp end queues 0 1 2 end / end
+  flow create 4 ingress pattern ipv4 ttl spec 0 ttl mask ${n % 2} / end actions count / dec_ttl / end
+  flow create 4 ingress transfer pattern ipv4 / icmp / end actions count / meter mtr_id 0 / end
   add port tm node shaper profile 3 1 0 0 ${10_000_000 + (n % 2)} 10000 0 0
   add port tm nonleaf node 3 100 -1 0 1 0 1 1 0 0
   add port tm leaf node 3 0 100 0 1 1 -1 0 0 0 0
@@ -67,9 +73,16 @@ test('overload with churn, reloads, link flaps and killed workers loses track of
     '--port',
     `pcap:rx=${file('in.pcap', pcap(frames))},loop`,
     'null',
+    'near',
+    'xdp:far',
     '--rules',
     file('rules', rulesFor(0)),
   ];
+  // Packets from the first stay in the kernel, and the answers to them go through the workers.
+  for (const [n, [side, name]] of Object.entries({ left: 'near', right: 'far' }).entries()) {
+    lab.run('switch', `ip link add ${name} up type veth peer name eth1 netns ${lab.namespace(side)}`);
+    ip(lab, side, `link set eth1 up\naddress add 10.98.0.${n + 1}/24 dev eth1`);
+  }
   const job = await bridge(lab, 'veth', 'tap', [
     ...words,
     '--control',
@@ -82,15 +95,17 @@ test('overload with churn, reloads, link flaps and killed workers loses track of
   const { ask, close } = await connectControl(file('socket'));
   onTestFinished(close);
   background(...lab.command('right', 'ping', '-q', '-i', '0.002', '-s', '1400', '-w', `${SECONDS}`, ADDRESSES.left));
+  background(...lab.command('left', 'ping', '-q', '-i', '0.0001', '-w', `${SECONDS}`, '10.98.0.2'));
 
   const link = (command) => spawnSync(...lab.command('switch', 'ip', 'link', ...command.split(' ')));
   const events = {
     async churn() {
       const lines = r.times(
         200,
-        () => `flow create 3 egress pattern ipv4 / udp src is ${r.below(2000)} / end actions count / dec_ttl / end`,
+        () =>
+          `flow create ${r.pick([3, 5])} egress pattern ipv4 / udp src is ${r.below(2000)} / end actions count / dec_ttl / end`,
       );
-      expect((await ask('run', { script: `flow flush 3\n${lines.join('\n')}` })).problems).toEqual([]);
+      expect((await ask('run', { script: `flow flush 3\nflow flush 5\n${lines.join('\n')}` })).problems).toEqual([]);
     },
     reload(n) {
       renameSync(file('next', rulesFor(n)), file('rules'));
@@ -126,6 +141,7 @@ test('overload with churn, reloads, link flaps and killed workers loses track of
   );
   const statistics = await job.stop();
   expect(job.stderr).not.toContain('error: ');
+  expect(statistics.ports[4].hairpinPackets).toBeGreaterThan(0);
   expect(statistics.workers.restarts).toBeGreaterThan(0);
   if (SECONDS <= SETTLED_SECONDS) return;
 

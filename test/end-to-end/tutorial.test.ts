@@ -32,6 +32,7 @@ test("the README's first screen works as written", async (context) => {
     .filter((line) => !line.includes('npm test'))
     .map((line) => line.replace(/^(npm ci &&|sudo) /, ''));
   lab.run('switch', 'ip link add a0 type veth peer name a1');
+  lab.run('switch', 'ip link add b0 type veth peer name b1');
   expect(commands).toHaveLength(3);
   // With an empty cache, as on a new machine, npx links this package and runs its prepare script.
   const fresh = ['env', `npm_config_cache=${scratch()('npm')}`];

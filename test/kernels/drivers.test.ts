@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { start, until } from '../support/cli.js';
 import { expectPing, expectTransfer, openLab } from '../support/hosts.js';
 import { BULK } from '../support/pace.js';
+import { expectMostlyInKernel } from '../support/stacks.js';
 import { plug } from './cards.js';
 
 describe.for([
@@ -11,7 +12,7 @@ describe.for([
   test('ping, TCP and tagged frames pass, and a link that was down resumes', async (context) => {
     const lab = openLab(context);
     const ports = [await plug(lab, 'left', `${driver}0`), await plug(lab, 'right', `${driver}1`)];
-    const weir = await start(['--port', ...ports], lab);
+    const weir = await start(['--port', ...ports, '--hairpin', 'on'], lab);
     for (const side of ['left', 'right']) {
       expect(weir.stderr).toContain(`xdp:${side}: 1 queue, ${mode}, copy`);
       expect(lab.run('switch', `ip link show ${side}`)).toMatch(attached);
@@ -34,6 +35,8 @@ describe.for([
       lab.run(side, `ip address add 10.5.0.${n + 1}/24 dev tagged`);
     }
     expectPing(lab, '10.5.0.2', '-M do -s 1472 ');
-    expect((await weir.stop()).ports[1].txBytes).toBeGreaterThan(BULK * 1e6);
+    const { ports: counts } = await weir.stop();
+    expect(counts[1].txBytes).toBeGreaterThan(BULK * 1e6);
+    expectMostlyInKernel(counts[0]);
   });
 });

@@ -5,8 +5,9 @@ import { Arena } from '../../src/memory/arena.js';
 import { CounterPool } from '../../src/memory/counter-pool.js';
 import { CacheRecord, FrameCache } from '../../src/memory/frame-cache.js';
 import { createFrames, FramePool } from '../../src/memory/frame-pool.js';
-import { Heap, OutOfMemoryError } from '../../src/memory/heap.js';
+import { Heap } from '../../src/memory/heap.js';
 import { Reader, Reclaimer } from '../../src/memory/reclaimer.js';
+import { OutOfMemoryError } from '../../src/memory/slabs.js';
 import { seeded } from '../support/random.js';
 
 const newHeap = (megabytes) => new Heap(Arena.reserve(megabytes * 2 ** 20));

@@ -60,8 +60,8 @@ export class Interpreter {
     else if (action !== 'age_update') this.indirect[port][id] = actions;
   }
 
-  /** The packets that are sent. Where the manual leaves that open, this returns nothing and counts nothing. */
-  forward(bytes, source, missing = 0) {
+  /** The packets that are sent. Where the manual leaves that open, or one `canLeave` not, this returns nothing and counts nothing. */
+  forward(bytes, source, missing = 0, canLeave = (_) => true) {
     const effects = { sent: [], drops: [], hits: [], copies: 0, identified: 0, isOpen: false };
     const identify = () => (this.identifications + effects.identified++) & 0xffff;
     const packet = {
@@ -81,6 +81,7 @@ export class Interpreter {
     this.leave(packet);
     // Copies take their identifications in no set order.
     if (effects.isOpen || (effects.copies > 0 && effects.identified > 1)) return undefined;
+    if (!effects.sent.every((each) => canLeave(each.bytes))) return undefined;
     for (const reason of effects.drops) this.drops[reason] = (this.drops[reason] ?? 0) + 1;
     for (const [rule, length] of effects.hits) Object.assign(rule, { hits: rule.hits + 1, bytes: rule.bytes + length });
     this.copies += effects.copies;
@@ -92,10 +93,10 @@ export class Interpreter {
    * Forwards the packets whose outcome is certain. Returns what is sent, and those packets in bursts, in each of which
    * only the last takes an identification: within a burst, the groups decide the order.
    */
-  foresee(packets, source) {
+  foresee(packets, source, canLeave?) {
     const [bursts, expected] = [[[]], []];
     for (const packet of packets) {
-      const sent = this.forward(packet.bytes.subarray(0, packet.length), source, packet.missing);
+      const sent = this.forward(packet.bytes.subarray(0, packet.length), source, packet.missing, canLeave);
       if (!sent) continue;
       expected.push(...sent);
       bursts.at(-1).push(packet);

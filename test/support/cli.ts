@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished } from 'vitest';
-import { patience } from './pace.js';
+import { IN_GUEST, patience } from './pace.js';
 import { scratch } from './scratch.js';
 
 export const WEIR = fileURLToPath(new URL('../../dist/bundle/weir.cjs', import.meta.url));
@@ -76,7 +76,9 @@ export function background(program, words, options = {}) {
 /** `weir run`, in a lab's switch if one is given. Resolves when it is ready. */
 export async function start(words, lab?, command = [process.execPath, WEIR]) {
   const path = scratch()('stats.json');
-  const all = [...command, 'run', ...words, '--stats-json', path];
+  // A guest takes seconds to load the kernel path, so there only the tests that ask for it have it.
+  const hairpin = IN_GUEST && !words.includes('--hairpin') ? ['--hairpin', 'off'] : [];
+  const all = [...command, 'run', ...words, ...hairpin, '--stats-json', path];
   const job = lab ? background(...lab.command('switch', ...all)) : background(all[0], all.slice(1));
   await job.says('weir: ready');
   return Object.assign(job, {

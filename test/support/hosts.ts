@@ -32,14 +32,14 @@ export function expectPing(lab, address = ADDRESSES.right, options = '') {
 }
 
 /** Sends random bytes over TCP from left to right, and compares the checksums of the two ends. */
-export async function expectTransfer(lab, megabytes, address = ADDRESSES.right, streams = 1) {
-  const end = (side, role) =>
+export async function expectTransfer(lab, megabytes, address = ADDRESSES.right, streams = 1, listening = address) {
+  const end = (side, role, at) =>
     background(
-      ...lab.command(side, process.execPath, TRANSFER, role, address, `${megabytes}`, `${streams}`, `${patience(45)}`),
+      ...lab.command(side, process.execPath, TRANSFER, role, at, `${megabytes}`, `${streams}`, `${patience(45)}`),
     );
-  const receiver = end('right', 'receive');
+  const receiver = end('right', 'receive', listening);
   await receiver.says('listening');
-  const sender = end('left', 'send');
+  const sender = end('left', 'send', address);
   expect([await sender.exited, await receiver.exited], sender.stderr + receiver.stderr).toEqual([0, 0]);
   const digests = ({ stdout }) => stdout.match(/^\d+ \w+$/gm).sort();
   expect(digests(receiver)).toEqual(digests(sender));

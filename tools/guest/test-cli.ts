@@ -8,7 +8,12 @@ import { SERIES, type Series } from './kernels.js';
 import { MACHINES, type MachineName } from './machines.js';
 
 /** Those of `npm test` that run in the guest as well. */
-const DEVICE_TESTS = ['test/ports/devices.test.ts', 'test/ports/links.test.ts'];
+const DEVICE_TESTS = [
+  'test/ports/devices.test.ts',
+  'test/ports/links.test.ts',
+  'test/hairpin/property.test.ts',
+  'test/hairpin/hosts.test.ts',
+];
 const GUEST_TESTS = 'test/kernels';
 const SECONDS = 2700;
 

@@ -53,6 +53,7 @@ test(
     }
     await patiently(() => journal().includes('"ready"'), 'the service');
     expectPing(lab);
+    expect(ctl('show port hairpin 0')).toContain('Rule 0: kernel');
     expect(readFileSync(`/proc/${property('MainPID')}/status`, 'utf8')).toMatch(/^Uid:\s+[1-9]/m);
 
     writeFileSync(RULES, rule(2));
