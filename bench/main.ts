@@ -16,6 +16,7 @@ import { CLOSED_LOOP_WORKLOADS } from './workloads/closed-loop.js';
 import { EXACT_WORKLOADS } from './workloads/exact.js';
 import { FIREWALL_WORKLOADS } from './workloads/firewall.js';
 import { HOST_WORKLOADS } from './workloads/hosts.js';
+import { KERNEL_CONTROL_WORKLOADS, KERNEL_WORKLOADS } from './workloads/kernel.js';
 import { LIVE_QOS_WORKLOADS } from './workloads/live-qos.js';
 import { LOADING_WORKLOADS } from './workloads/loading.js';
 import { QOS_WORKLOADS } from './workloads/qos.js';
@@ -24,6 +25,7 @@ import { THREAD_WORKLOADS } from './workloads/threads.js';
 
 /** Those of the chart. */
 const FORWARDING = [
+  ...KERNEL_WORKLOADS,
   ...EXACT_WORKLOADS,
   ...C_LOOP_WORKLOADS,
   ...FIREWALL_WORKLOADS,
@@ -35,6 +37,7 @@ const FORWARDING = [
 
 const WORKLOADS: Workload[] = [
   ...FORWARDING,
+  ...KERNEL_CONTROL_WORKLOADS,
   ...RUNTIME_WORKLOADS,
   ...LOADING_WORKLOADS,
   ...QOS_WORKLOADS,

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
-import { allowedCpus } from '../src/linux/thread.js';
+import { allowedCpus, pinThread } from '../src/linux/thread.js';
 import { Lab } from '../tools/lab.js';
 
 export const WEIR = fileURLToPath(new URL('../dist/bundle/weir.cjs', import.meta.url));
@@ -44,6 +44,16 @@ export async function sampleRate(samples: number, count: () => number): Promise<
 export function pinned(words: string[]): number[] {
   const output = execFileSync('taskset', ['-c', `${FORWARDING_CPU}`, ...words], { encoding: 'utf8', stdio: 'pipe' });
   return Array.from(output.matchAll(/^rate (.*)/gm), ([, rate]) => Number(rate));
+}
+
+export function onForwardingCpu(body: () => void): void {
+  const everywhere = allowedCpus();
+  pinThread(FORWARDING_CPU);
+  try {
+    body();
+  } finally {
+    execFileSync('taskset', ['-p', '-c', everywhere.join(), `${process.pid}`]);
+  }
 }
 
 export async function until(condition: () => boolean, what: string, seconds = 30): Promise<void> {

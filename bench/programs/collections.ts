@@ -14,7 +14,7 @@ import { ensure } from '../measure.js';
 const [, , seconds, rules, ...ports] = process.argv;
 
 // The worker is started by hand, which only the source's types allow.
-const weir = await Forwarder.open({ ports, workers: 1 });
+const weir = await Forwarder.open({ ports, workers: 1, hairpin: 'off' });
 try {
   ensure(runScript(weir, { file: rules }).length === 0, 'the rules were refused');
   const { connection } = weir.client;

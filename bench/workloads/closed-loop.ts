@@ -6,7 +6,7 @@ import { nap } from '../../src/memory/arena.js';
 import type { Lab, LinkKind } from '../../tools/lab.js';
 import { startWeir } from '../contenders.js';
 import { flows, frame, shuffled, weirRules } from '../flows.js';
-import { inLab, type Job, type Launch, sampleRate } from '../measure.js';
+import { inLab, type Job, type Launch, onForwardingCpu, sampleRate } from '../measure.js';
 import { startTestpmd } from '../peers/testpmd.js';
 import type { Contender, Scratch, Workload } from '../workload.js';
 
@@ -18,19 +18,19 @@ import type { Contender, Scratch, Workload } from '../workload.js';
 const AF_PACKET = 17;
 const SOCK_RAW = 3;
 const MOST_REFUSALS = 300;
+/** A loop that never leaves the kernel has only a veth's ring, which refuses the last few frames. */
+const FULL_RING = 224;
 const FLOWS = flows(1000);
 
-export const loopRules = (file: Scratch): string =>
+export const loopRules = (file: Scratch, all = FLOWS): string =>
   file(
     'rules.flow',
-    weirRules(FLOWS, () => 'count / set_mac_src mac_addr 02:00:00:00:00:07 / port_id id 1'),
+    weirRules(all, () => 'count / set_mac_src mac_addr 02:00:00:00:00:07 / port_id id 1'),
   );
 
 /** Sends the frames out of an interface. */
-function inject(lab: Lab, name: string): void {
-  const frames = shuffled(FLOWS)
-    .slice(0, 256)
-    .map((flow) => frame(flow));
+function inject(lab: Lab, name: string, all: readonly Buffer[]): void {
+  const frames = all.slice(0, 256);
   const namespace = openSync(`/run/netns/${lab.namespace('switch')}`, 'r');
   inNamespace(namespace, () => {
     const socket = check(libc.socket(AF_PACKET, SOCK_RAW, 0), 'opening a packet socket');
@@ -42,8 +42,9 @@ function inject(lab: Lab, name: string): void {
     for (let [sent, tries] = [0, 0]; sent < frames.length; tries++) {
       const result = withPointer(frames[sent], (pointer) => libc.write(socket, pointer, frames[sent].length));
       if (result >= 0) sent++;
+      else if (sent >= FULL_RING) break;
       else if (tries < frames.length + MOST_REFUSALS) nap(10);
-      else check(result, 'injecting');
+      else check(result, `injecting frame ${sent}`);
     }
     libc.close(socket);
   });
@@ -55,6 +56,7 @@ export async function closeLoop(
   lab: Lab,
   kind: LinkKind,
   start: () => Promise<Job>,
+  frames = shuffled(FLOWS).map((flow) => frame(flow)),
 ): Promise<{ job: Job; count(): number }> {
   if (kind === 'veth')
     for (const line of ['add a0 up type veth peer name a1', 'set a1 up']) lab.run('switch', `ip link ${line}`);
@@ -63,13 +65,20 @@ export async function closeLoop(
     lab.run('switch', 'tc qdisc add dev a1 ingress');
     lab.run('switch', 'tc filter add dev a1 ingress u32 match u32 0 0 action mirred egress redirect dev a0');
   }
-  inject(lab, kind === 'tap' ? 'a0' : 'a1');
+  // Frames that never leave the kernel go round on the core that put them in.
+  onForwardingCpu(() => inject(lab, kind === 'tap' ? 'a0' : 'a1', frames));
   return { job, count: () => job.received(kind === 'tap' ? 'a1' : 'a0') };
 }
 
-function circulate(kind: LinkKind, start: (launch: Launch) => Promise<Job>): Contender {
+export function circulate(
+  kind: LinkKind,
+  start: (launch: Launch, lab: Lab) => Promise<Job>,
+  frames?: Buffer[],
+): Contender {
   return (samples) =>
-    inLab(async (lab, launch) => sampleRate(samples, (await closeLoop(lab, kind, () => start(launch))).count));
+    inLab(async (lab, launch) =>
+      sampleRate(samples, (await closeLoop(lab, kind, () => start(launch, lab), frames)).count),
+    );
 }
 
 function closedLoop(name: 'xdp' | 'tap', atLeast: number): Workload {
@@ -78,14 +87,14 @@ function closedLoop(name: 'xdp' | 'tap', atLeast: number): Workload {
     name === 'xdp' ? `net_af_xdp${n},iface=a${n},busy_budget=0` : `net_tap${n},iface=a${n}`;
   return {
     name,
-    title: `${name === 'xdp' ? 'AF_XDP' : 'TAP'} closed loop, 1,000 rules against none`,
+    title: `${name === 'xdp' ? 'AF_XDP' : 'TAP'} closed loop through a worker, 1,000 rules against none`,
     unit: 'Mpps',
     needs: ['root', 'dpdk-testpmd', 'tc'],
     peer: 'testpmd',
     target: { atLeast },
     prepare: (file) => ({
       weir: circulate(kind, (launch) =>
-        startWeir(launch, '--port', `${name}:a0`, `${name}:a1`, '--rules', loopRules(file)),
+        startWeir(launch, '--port', `${name}:a0`, `${name}:a1`, '--hairpin', 'off', '--rules', loopRules(file)),
       ),
       peer: circulate(kind, (launch) => startTestpmd(launch, [0, 1].map(device))),
     }),

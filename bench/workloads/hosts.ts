@@ -13,7 +13,7 @@ import type { Contender, Scratch, Workload } from '../workload.js';
 /** Two hosts in namespaces, with a forwarder between them. The hosts' programs run on the other core. */
 
 const SIDES = ['left', 'right'] as const;
-type Bridge = (lab: Lab, launch: Launch) => Promise<Job>;
+type Bridge = (lab: Lab, launch: Launch) => Promise<unknown>;
 
 const onHost = (launch: Launch, side: Side, line: string): Job =>
   launch(['taskset', '-c', `${OTHER_CPU}`, ...line.split(' ')], side);
@@ -26,7 +26,14 @@ async function outputOf(job: Job): Promise<string> {
 const weirOver =
   (kind: LinkKind, ...words: string[]): Bridge =>
   async (lab, launch) => {
-    const job = await startWeir(launch, '--port', ...SIDES.map((side) => lab.connect(side, kind)), ...words);
+    const job = await startWeir(
+      launch,
+      '--port',
+      ...SIDES.map((side) => lab.connect(side, kind)),
+      '--hairpin',
+      'off',
+      ...words,
+    );
     if (kind === 'tap') for (const side of SIDES) lab.adoptTap(side);
     return job;
   };
@@ -57,7 +64,10 @@ const ovsOver =
     return ovs.daemon as Job;
   };
 
-function across(bridge: Bridge, measure: (launch: Launch, samples: number, lab: Lab) => Promise<number[]>): Contender {
+export function across(
+  bridge: Bridge,
+  measure: (launch: Launch, samples: number, lab: Lab) => Promise<number[]>,
+): Contender {
   return (samples) =>
     inLab(async (lab, launch) => {
       await bridge(lab, launch);
@@ -69,7 +79,7 @@ function across(bridge: Bridge, measure: (launch: Launch, samples: number, lab: 
     });
 }
 
-async function stream(launch: Launch, samples: number): Promise<number[]> {
+export async function stream(launch: Launch, samples: number): Promise<number[]> {
   await onHost(launch, 'right', 'iperf3 --server --one-off --forceflush').says('listening');
   const { intervals } = JSON.parse(
     await outputOf(onHost(launch, 'left', `iperf3 --client ${ADDRESSES.right} --time ${samples + 1} --json`)),
