@@ -9,7 +9,7 @@ import { TreeBuilder } from '../src/control/qos/tree-builder.js';
 import type { SchedulerKernels } from '../src/datapath/runtime.js';
 import { preferHugePages } from '../src/linux/pages.js';
 import { Arena } from '../src/memory/arena.js';
-import { createFrames } from '../src/memory/frame-pool.js';
+import { createFrames } from '../src/memory/frames/pool.js';
 import { Heap } from '../src/memory/heap.js';
 import { Packet } from '../src/memory/packet.js';
 import { Reclaimer } from '../src/memory/reclaimer.js';

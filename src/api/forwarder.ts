@@ -15,7 +15,7 @@ import { checkNumber } from '../flow/attributes.js';
 import { FlowError } from '../flow/errors.js';
 import type { Limits } from '../flow/scope.js';
 import { Arena } from '../memory/arena.js';
-import { MAX_FRAME } from '../memory/frame-pool.js';
+import { MAX_FRAME } from '../memory/frames/pool.js';
 import { MAX_PORTS, ROOT, Root } from '../memory/root.js';
 import { SetupError } from '../ports/errors.js';
 import { FileUses } from '../ports/file-uses.js';

@@ -6,7 +6,7 @@ import type { WorkerAddress, WorkerTask } from '../datapath/plan.js';
 import type { Limits } from '../flow/scope.js';
 import { preferHugePages } from '../linux/pages.js';
 import type { Arena } from '../memory/arena.js';
-import { FramePool } from '../memory/frame-pool.js';
+import { FramePool } from '../memory/frames/pool.js';
 import { Phase } from '../memory/root.js';
 import { WorkerRecord } from '../memory/worker-record.js';
 import type { Device } from '../ports/device.js';

@@ -1,6 +1,6 @@
 /** A worker's dealings with the application: the packets that it delivers, and those that it takes. */
 import { nap } from '../memory/arena.js';
-import { HEADROOM } from '../memory/frame-pool.js';
+import { HEADROOM } from '../memory/frames/pool.js';
 import { Extras, Flag, FROM_APPLICATION, Packet, Stage as PacketStage } from '../memory/packet.js';
 import { ClaimRecord, Copy, PacketRing } from '../memory/packet-ring.js';
 import { Phase, ROOT, Root } from '../memory/root.js';

@@ -1,8 +1,8 @@
 import { libc, type Pointer, pointerInto } from '../linux/libc.js';
 import { Arena } from '../memory/arena.js';
 import { CapturePoint } from '../memory/capture.js';
-import { FrameCache } from '../memory/frame-cache.js';
-import { FramePool, HEADROOM } from '../memory/frame-pool.js';
+import { FrameCache } from '../memory/frames/cache.js';
+import { FramePool, HEADROOM } from '../memory/frames/pool.js';
 import { Drop, type DropReason, Extras, Flag, Packet } from '../memory/packet.js';
 import { ROOT, Root } from '../memory/root.js';
 import { BURST, COPYING_BURST, LIST_CAPACITY, WorkerRecord } from '../memory/worker-record.js';

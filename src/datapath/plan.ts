@@ -2,7 +2,7 @@
 
 import type { MessagePort } from 'node:worker_threads';
 import type { Program } from '../codegen/wasm/module.js';
-import type { FrameClass } from '../memory/frame-pool.js';
+import type { FrameClass } from '../memory/frames/pool.js';
 import type { ReceiverHandle, TransmitterHandle } from '../ports/queues.js';
 
 /** How to reach a worker. */

@@ -2,7 +2,7 @@
  * What the kernel path has for each CPU. It stands to a program in the kernel as a worker's record and one frame stand to a worker, and
  * begins as that record does. Programs find it at CPU, whichever CPU they run on. Only that CPU writes it.
  */
-import { HEADROOM } from './frame-pool.js';
+import { HEADROOM } from './frames/pool.js';
 import { bytes, CACHE_LINE, layout } from './layout.js';
 import { Extras, Packet } from './packet.js';
 import { MAX_KEY_SIZE } from './root.js';

@@ -1,5 +1,5 @@
 /** A worker's own part of the arena: its counters, its lists and the scratch space of the compiled code. */
-import { CacheRecord } from './frame-cache.js';
+import { CacheRecord } from './frames/cache.js';
 import { bytes, CACHE_LINE, layout, onNewLine } from './layout.js';
 import { DROP_REASONS } from './packet.js';
 import { MAX_KEY_SIZE, MAX_PORTS } from './root.js';

@@ -1,5 +1,5 @@
 /** A port as the control thread has it. The workers get only plain handles to its queues. */
-import type { FrameClass } from '../memory/frame-pool.js';
+import type { FrameClass } from '../memory/frames/pool.js';
 import type { Heap } from '../memory/heap.js';
 import type { LinkState } from '../memory/root.js';
 import type { Exits, Hook } from './hook.js';

@@ -1,7 +1,7 @@
 /** A port's queues as a worker has them. A list is the address of an array of packet handles. */
 
 import type { Arena } from '../memory/arena.js';
-import type { CopyHandles, FrameCache } from '../memory/frame-cache.js';
+import type { CopyHandles, FrameCache } from '../memory/frames/cache.js';
 import { Drop, type DropReason, Packet } from '../memory/packet.js';
 import { PortCounters, portCounters, WorkerRecord } from '../memory/worker-record.js';
 

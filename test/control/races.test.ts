@@ -10,7 +10,7 @@ import { Link } from '../../src/datapath/link.js';
 import { RingStage } from '../../src/datapath/stages.js';
 import { clearEvent } from '../../src/linux/poll.js';
 import { Arena } from '../../src/memory/arena.js';
-import { createFrames, FramePool } from '../../src/memory/frame-pool.js';
+import { createFrames, FramePool } from '../../src/memory/frames/pool.js';
 import { Heap } from '../../src/memory/heap.js';
 import { Copy, PACKET_RING_SIZE, PacketRing } from '../../src/memory/packet-ring.js';
 import { Ring } from '../../src/memory/ring.js';

@@ -17,7 +17,7 @@ import { ReceiveStage } from '../../src/datapath/stages.js';
 import { TrafficManager } from '../../src/datapath/traffic.js';
 import { Forwarder, runScript } from '../../src/index.js';
 import { Arena } from '../../src/memory/arena.js';
-import { HEADROOM } from '../../src/memory/frame-pool.js';
+import { HEADROOM } from '../../src/memory/frames/pool.js';
 import { Flag, Packet } from '../../src/memory/packet.js';
 import { ROOT, Root } from '../../src/memory/root.js';
 import { Outlet, outlet } from '../../src/memory/worker-record.js';

@@ -2,7 +2,7 @@ import { THROUGH_SWITCH } from '../../datapath/application.js';
 import { wake } from '../../datapath/link.js';
 import type { WorkerAddress } from '../../datapath/plan.js';
 import { checkKeys, checkNumber } from '../../flow/attributes.js';
-import { MAX_FRAME } from '../../memory/frame-pool.js';
+import { MAX_FRAME } from '../../memory/frames/pool.js';
 import { Copy, PacketRing } from '../../memory/packet-ring.js';
 import type { Client } from '../client.js';
 

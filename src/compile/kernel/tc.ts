@@ -21,7 +21,7 @@ import type { FunctionBuilder, Label, Local } from '../../codegen/function.js';
 import { SKB_CONSTANTS as K, SkbContext } from '../../linux/bpf/contexts.js';
 import { get, put } from '../../memory/access.js';
 import { CPU, CpuRecord, LARGEST_COPY } from '../../memory/cpu-record.js';
-import { HEADROOM } from '../../memory/frame-pool.js';
+import { HEADROOM } from '../../memory/frames/pool.js';
 import { Packet } from '../../memory/packet.js';
 import { Exit } from '../../memory/root.js';
 import { ANY_IP } from '../../protocol/catalogue.js';

@@ -7,7 +7,7 @@ import { type FunctionBuilder, subroutine } from '../../codegen/function.js';
 import { XDP_VERDICTS, XdpContext } from '../../linux/bpf/contexts.js';
 import { get, put } from '../../memory/access.js';
 import { CPU, CpuRecord, LARGEST_COPY } from '../../memory/cpu-record.js';
-import { HEADROOM } from '../../memory/frame-pool.js';
+import { HEADROOM } from '../../memory/frames/pool.js';
 import { Packet } from '../../memory/packet.js';
 import { Exit } from '../../memory/root.js';
 import type { XdpTraits } from '../../ports/hook.js';

@@ -5,7 +5,7 @@ import type { FunctionBuilder } from '../../codegen/function.js';
 import { load128, splat32 } from '../../codegen/vector.js';
 import type { ModuleBuilder } from '../../codegen/wasm/module.js';
 import { get, put, tally } from '../../memory/access.js';
-import { HEADROOM, STAGGER, STANDARD_FRAME } from '../../memory/frame-pool.js';
+import { HEADROOM, STAGGER, STANDARD_FRAME } from '../../memory/frames/pool.js';
 import { CACHE_LINE } from '../../memory/layout.js';
 import { Packet } from '../../memory/packet.js';
 import { PortCounters } from '../../memory/worker-record.js';

@@ -9,7 +9,7 @@ import { actionPart } from '../../compile/parts.js';
 import { tracingModule } from '../../compile/tracing.js';
 import type { Kernels } from '../../datapath/runtime.js';
 import type { Direction } from '../../flow/shape/place.js';
-import { HEADROOM } from '../../memory/frame-pool.js';
+import { HEADROOM } from '../../memory/frames/pool.js';
 import {
   COLORS,
   type ColorName,

@@ -1,6 +1,6 @@
 /** Writes a port's tree as an image for its worker, and keeps the records that go on from one image to the next. */
 
-import type { FrameClass } from '../../memory/frame-pool.js';
+import type { FrameClass } from '../../memory/frames/pool.js';
 import type { Heap } from '../../memory/heap.js';
 import { COLORS, Packet } from '../../memory/packet.js';
 import type { Reclaimer } from '../../memory/reclaimer.js';

@@ -5,7 +5,7 @@ import { libc } from '../../linux/libc.js';
 import { preferNode } from '../../linux/numa.js';
 import { createEvent, signalEvent } from '../../linux/poll.js';
 import { COUNTER_STRIDE } from '../../memory/counter-pool.js';
-import { createFrames, type FrameClass } from '../../memory/frame-pool.js';
+import { createFrames, type FrameClass } from '../../memory/frames/pool.js';
 import type { Heap } from '../../memory/heap.js';
 import { alignUp, CACHE_LINE } from '../../memory/layout.js';
 import { PACKET_RING_SIZE } from '../../memory/packet-ring.js';

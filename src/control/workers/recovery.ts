@@ -7,8 +7,8 @@
  */
 
 import type { WorkerPlan } from '../../datapath/plan.js';
-import { CacheRecord } from '../../memory/frame-cache.js';
-import { FramePool } from '../../memory/frame-pool.js';
+import { CacheRecord } from '../../memory/frames/cache.js';
+import { FramePool } from '../../memory/frames/pool.js';
 import { Drop, HOLDS_PACKET, Packet } from '../../memory/packet.js';
 import { Ring } from '../../memory/ring.js';
 import { DROP_OUTLET, Outlet, outlet, WorkerRecord } from '../../memory/worker-record.js';

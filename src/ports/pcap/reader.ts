@@ -1,5 +1,5 @@
 /** Reads pcap (draft-ietf-opsawg-pcap) and pcapng (draft-ietf-opsawg-pcapng), in either byte order. */
-import { MAX_FRAME } from '../../memory/frame-pool.js';
+import { MAX_FRAME } from '../../memory/frames/pool.js';
 import { ByteStream, type ReadBytes } from './byte-stream.js';
 import { LINKTYPE_ETHERNET, type LinkType, OTHER_LINK_TYPES, READABLE_TYPES } from './link-types.js';
 

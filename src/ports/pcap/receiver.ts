@@ -1,5 +1,5 @@
 import { readSync } from 'node:fs';
-import { HEADROOM } from '../../memory/frame-pool.js';
+import { HEADROOM } from '../../memory/frames/pool.js';
 import { Packet } from '../../memory/packet.js';
 import { causeOf } from '../files.js';
 import type { Log, PortContext, TimedReceiver } from '../port.js';

@@ -1,5 +1,5 @@
 import { fstatSync, ftruncateSync, writeSync } from 'node:fs';
-import { MAX_FRAME } from '../../memory/frame-pool.js';
+import { MAX_FRAME } from '../../memory/frames/pool.js';
 import { Drop, Packet } from '../../memory/packet.js';
 import { PortCounters, portCounters, WorkerRecord } from '../../memory/worker-record.js';
 import { causeOf } from '../files.js';

@@ -1,5 +1,5 @@
 /** Writes Ethernet captures with nanosecond stamps into a buffer. */
-import { MAX_FRAME } from '../../memory/frame-pool.js';
+import { MAX_FRAME } from '../../memory/frames/pool.js';
 import { alignUp } from '../../memory/layout.js';
 import { LINKTYPE_ETHERNET } from './link-types.js';
 import { Block, BYTE_ORDER_MAGIC, Option, PCAP_NANOSECONDS } from './reader.js';

@@ -5,7 +5,7 @@
 
 import { BATCH_SIZE, type Batch } from '../../linux/io-uring.js';
 import { Errno } from '../../linux/libc.js';
-import { HEADROOM, staggerOf } from '../../memory/frame-pool.js';
+import { HEADROOM, staggerOf } from '../../memory/frames/pool.js';
 import { CACHE_LINE } from '../../memory/layout.js';
 import { Flag, Packet } from '../../memory/packet.js';
 import { BURST } from '../../memory/worker-record.js';

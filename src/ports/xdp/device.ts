@@ -14,7 +14,7 @@ import { type LinkRecord, peerHasXdp, readLinks } from '../../linux/netlink/rtne
 import { raiseLockLimit } from '../../linux/pages.js';
 import { busyPollWarnings, preferBusyPolling } from '../../linux/xdp/busy-poll.js';
 import type { XdpProgram } from '../../linux/xdp/program.js';
-import { STANDARD_FRAME } from '../../memory/frame-pool.js';
+import { STANDARD_FRAME } from '../../memory/frames/pool.js';
 import { PAGE } from '../../memory/layout.js';
 import { Exit } from '../../memory/root.js';
 import type { Device, DeviceContext, LinkReport, Queues } from '../device.js';

@@ -4,7 +4,7 @@
  */
 import { XDP_CONSTANTS, type XdpRings } from '../../linux/xdp/socket.js';
 import type { Arena } from '../../memory/arena.js';
-import { type FrameClass, FramePool, HEADROOM, staggerOf } from '../../memory/frame-pool.js';
+import { type FrameClass, FramePool, HEADROOM, staggerOf } from '../../memory/frames/pool.js';
 import { PAGE } from '../../memory/layout.js';
 import { Packet } from '../../memory/packet.js';
 import type { PortContext } from '../port.js';

@@ -1,7 +1,7 @@
 /** A socket's RX and fill rings. */
 import { Descriptor, kickReceive, XdpRing } from '../../linux/xdp/socket.js';
-import { MOST_AT_ONCE } from '../../memory/frame-cache.js';
-import { STANDARD_FRAME } from '../../memory/frame-pool.js';
+import { MOST_AT_ONCE } from '../../memory/frames/cache.js';
+import { STANDARD_FRAME } from '../../memory/frames/pool.js';
 import { PAGE } from '../../memory/layout.js';
 import { Packet } from '../../memory/packet.js';
 import { WorkerRecord } from '../../memory/worker-record.js';

@@ -3,7 +3,7 @@ import { SystemError } from '../../linux/libc.js';
 import { preferHugePages, restorePages } from '../../linux/pages.js';
 import { type Umem, XDP_CONSTANTS, XdpSocket, type XdpSocketOptions } from '../../linux/xdp/socket.js';
 import { type Arena, nap } from '../../memory/arena.js';
-import { createPrivateFrames, type FrameClass, FramePool, HEADROOM } from '../../memory/frame-pool.js';
+import { createPrivateFrames, type FrameClass, FramePool, HEADROOM } from '../../memory/frames/pool.js';
 import { PAGE } from '../../memory/layout.js';
 import { HOLDS_PACKET, Packet } from '../../memory/packet.js';
 import type { DeviceContext } from '../device.js';

@@ -2,8 +2,8 @@
 import { Errno, errno } from '../../linux/libc.js';
 import { Descriptor, kickTransmit, XdpRing } from '../../linux/xdp/socket.js';
 import type { Arena } from '../../memory/arena.js';
-import { MOST_AT_ONCE } from '../../memory/frame-cache.js';
-import { STANDARD_FRAME } from '../../memory/frame-pool.js';
+import { MOST_AT_ONCE } from '../../memory/frames/cache.js';
+import { STANDARD_FRAME } from '../../memory/frames/pool.js';
 import { Extras, Flag, HOLDS_PACKET, Packet } from '../../memory/packet.js';
 import { Port, portRecord } from '../../memory/root.js';
 import { PortCounters, portCounters, WorkerRecord } from '../../memory/worker-record.js';

@@ -4,10 +4,10 @@
  * Taking clears bits with one atomic AND and giving sets them with one atomic OR, up to 32 frames at a time. So no
  * thread ever waits for another, there is no ABA problem, and a frame that is freed twice is noticed.
  */
-import type { Arena } from './arena.js';
-import type { Heap } from './heap.js';
-import { alignUp, CACHE_LINE, PAGE } from './layout.js';
-import { Extras, Packet } from './packet.js';
+import type { Arena } from '../arena.js';
+import type { Heap } from '../heap.js';
+import { alignUp, CACHE_LINE, PAGE } from '../layout.js';
+import { Extras, Packet } from '../packet.js';
 
 /** Room in front of a received packet for the headers that rules add. */
 export const HEADROOM = 512;

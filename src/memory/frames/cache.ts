@@ -1,6 +1,6 @@
-import type { Arena } from './arena.js';
-import type { FramePool } from './frame-pool.js';
-import { bytes, layout } from './layout.js';
+import type { Arena } from '../arena.js';
+import { bytes, layout } from '../layout.js';
+import type { FramePool } from './pool.js';
 
 const CAPACITY = 512;
 const REFILL = 128;
