@@ -8,18 +8,16 @@ import { SERIES, type Series } from './kernels.js';
 import { MACHINES, type MachineName } from './machines.js';
 
 /** Those of `npm test` that run in the guest as well. */
-const DEVICE_TESTS = [
-  'test/ports/devices.test.ts',
-  'test/ports/links.test.ts',
-  'test/hairpin/property.test.ts',
-  'test/hairpin/hosts.test.ts',
-];
+const DEVICE_TESTS = ['test/ports/devices.test.ts', 'test/ports/links.test.ts'];
+/** An emulated CPU takes long over each program that these load, so they run only when asked for. */
+const HAIRPIN_TESTS = ['test/hairpin/property.test.ts', 'test/hairpin/hosts.test.ts', 'test/kernels/hairpin.test.ts'];
 const GUEST_TESTS = 'test/kernels';
 const SECONDS = 2700;
 
-function allTests(): string[] {
+function usualTests(): string[] {
   const names = readdirSync(join(CHECKOUT, GUEST_TESTS), { recursive: true }) as string[];
-  return [...DEVICE_TESTS, ...names.filter((name) => name.endsWith('.test.ts')).map((name) => join(GUEST_TESTS, name))];
+  const files = names.filter((name) => name.endsWith('.test.ts')).map((name) => join(GUEST_TESTS, name));
+  return [...DEVICE_TESTS, ...files.filter((file) => !HAIRPIN_TESTS.includes(file))];
 }
 
 /** A test that needs another machine than the plain one lies in a folder of that machine's name. */
@@ -42,13 +40,15 @@ async function testIn(series: Series, machine: MachineName, words: string[]): Pr
 
 const program = new Command('npm run test:kernels --')
   .description("Runs tests in QEMU guests with Debian's kernels")
-  .argument('[files...]', `test files; by default the device tests and all in ${GUEST_TESTS}`)
+  .argument('[files...]', `test files; by default the device tests and those in ${GUEST_TESTS}`)
+  .option('--hairpin', 'the long tests of rules in the kernel, in place of those')
   .addOption(new Option('--kernel <series>', 'only this kernel').choices(SERIES))
   .option('-t, --name <pattern>', 'only the tests whose names match')
   .parse();
 
-const { kernel, name } = program.opts();
-const files = program.args.length ? program.args.map((file) => relative(CHECKOUT, resolve(file))) : allTests();
+const { kernel, name, hairpin } = program.opts();
+const unnamed = hairpin ? HAIRPIN_TESTS : usualTests();
+const files = program.args.length ? program.args.map((file) => relative(CHECKOUT, resolve(file))) : unnamed;
 for (const file of files) if (!existsSync(join(CHECKOUT, file))) program.error(`there is no test file ${file}`);
 
 // The other machines' tests depend little on the kernel, so the newest is enough for them.
