@@ -1,3 +1,4 @@
+import { spawnSync } from 'node:child_process';
 import { describe, expect, test } from 'vitest';
 import { start, until } from '../support/cli.js';
 import { expectPing, expectTransfer, openLab } from '../support/hosts.js';
@@ -34,6 +35,8 @@ describe.for([
       lab.run(side, 'ip link add tagged up link eth0 type vlan id 5');
       lab.run(side, `ip address add 10.5.0.${n + 1}/24 dev tagged`);
     }
+    // That change resets an e1000e, whose link is then down for seconds.
+    await until(() => spawnSync(...lab.command('left', 'ping', '-c', '1', '-W', '1', '10.5.0.2')).status === 0);
     expectPing(lab, '10.5.0.2', '-M do -s 1472 ');
     const { ports: counts } = await weir.stop();
     expect(counts[1].txBytes).toBeGreaterThan(BULK * 1e6);
